@@ -1,0 +1,1 @@
+"""Unbiased cross-spectra and cross-correlations of very long signals."""

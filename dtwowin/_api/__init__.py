@@ -1,0 +1,1 @@
+"""Arguments and labels in, labelled results out."""

@@ -1,0 +1,1 @@
+"""The mathematics, on NumPy arrays with time or lag last."""

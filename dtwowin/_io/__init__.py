@@ -1,0 +1,1 @@
+"""Time axes, opening files and writing stores."""
