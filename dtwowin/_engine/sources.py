@@ -1,0 +1,173 @@
+"""How tasks get at a signal: straight from its store where possible, through Dask where not."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.array.core import getter
+from dask.core import get_dependencies, istask
+from dask.task_spec import DataNode
+
+from .._core.boxes import Box
+
+_LONGEST_RECIPE = 32  # tasks behind one chunk
+
+
+def array_behind(array: da.Array) -> Any | None:
+    """The array-like that `array` merely slices, as after `from_array` or `open_zarr`; else None."""
+    layers = array.dask.layers
+    original = f"original-{array.name}"
+    if set(layers) != {array.name, original}:
+        return None
+    task = getattr(layers[array.name], "task", None)
+    if getattr(task, "func", None) is not getter or getattr(task, "kwargs", {}).get("lock"):
+        return None
+    found = layers[original][original]
+    return found if getattr(found, "shape", None) == array.shape else None
+
+
+def overlapping(edges: np.ndarray, wanted: slice) -> range:
+    """The chunks, bounded by `edges`, that hold any of `wanted`."""
+    if wanted.stop <= wanted.start:
+        return range(0)
+    return range(int(edges.searchsorted(wanted.start, "right")) - 1, int(edges.searchsorted(wanted.stop)))
+
+
+def chunks_in(edges: Sequence[np.ndarray], box: Box) -> Iterator[tuple[tuple[int, ...], Box]]:
+    """Each chunk that meets `box`: its index and its own box."""
+    for index in itertools.product(*map(overlapping, edges, box)):
+        yield index, tuple(slice(int(e[i]), int(e[i + 1])) for e, i in zip(edges, index, strict=True))
+
+
+def intersect(first: Box, second: Box) -> Box:
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+
+
+def relative(box: Box, origin: Box) -> Box:
+    return tuple(slice(a.start - o.start, a.stop - o.start) for a, o in zip(box, origin, strict=True))
+
+
+def _unmasked(values: Any) -> np.ndarray:
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(values if values.dtype.kind in "fc" else values.astype(float), np.nan)
+    return np.asarray(values)
+
+
+def _assemble(box: Box, pieces: Sequence[tuple[Box, Any]], load: Callable[[Any], Any]) -> np.ndarray:
+    """Copy `box` out of the pieces that cover it, loading one at a time."""
+    result = None
+    for extent, piece in pieces:
+        common = intersect(box, extent)
+        values = _unmasked(load(piece))[relative(common, extent)]
+        if common == box and extent == box:
+            return values
+        if result is None:
+            result = np.empty([part.stop - part.start for part in box], values.dtype)
+        result = result.astype(np.promote_types(result.dtype, values.dtype), copy=False)
+        result[relative(common, box)] = values
+    assert result is not None
+    return result
+
+
+@dataclass(frozen=True)
+class Delivered:
+    """An array-like over the pieces of chunks that Dask handed to a task."""
+
+    pieces: Sequence[tuple[Box, np.ndarray]]
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        hits = [piece for piece in self.pieces if all(s.start < s.stop for s in intersect(box, piece[0]))]
+        return _assemble(box, hits, lambda values: values)
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """An array-like that runs each chunk's own little graph on demand, so no chunk outlives its use."""
+
+    name: str
+    edges: tuple[np.ndarray, ...]
+    recipes: dict[Any, dict]
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        keys = [(extent, (self.name, *index)) for index, extent in chunks_in(self.edges, box)]
+        return _assemble(box, keys, lambda key: dask.core.get(self.recipes[key], key))
+
+
+@dataclass(frozen=True)
+class Source:
+    """A signal as stored, and how its axes map onto the job's: series axes first, time last."""
+
+    array: Any  # a Dask array, or anything that can be sliced
+    dtype: np.dtype
+    edges: tuple[np.ndarray, ...] | None  # of the stored chunks on each stored axis; None in memory
+    axes: tuple[int | None, ...]  # the stored axis behind each job axis; None where it broadcasts
+    stored_shape: tuple[int, ...]
+    reverse: bool = False  # time is stored descending
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(1 if axis is None else self.stored_shape[axis] for axis in self.axes)
+
+    @property
+    def through_dask(self) -> bool:
+        return isinstance(self.array, da.Array)
+
+    def chunk_edges(self, axis: int) -> np.ndarray | None:
+        """Chunk boundaries along a job axis, in ascending time."""
+        stored = self.axes[axis]
+        if stored is None or self.edges is None:
+            return None
+        edges = self.edges[stored]
+        return edges[-1] - edges[::-1] if self.reverse and stored == self.axes[-1] else edges
+
+    def stored_box(self, tile: Box, start: int, stop: int) -> Box:
+        samples = self.shape[-1]
+        time = slice(samples - stop, samples - start) if self.reverse else slice(start, stop)
+        wanted = dict(zip(self.axes, (*tile, time), strict=True))
+        return tuple(wanted[a] if size > 1 else slice(0, 1) for a, size in enumerate(self.stored_shape))
+
+    def read(self, tile: Box, start: int, stop: int) -> np.ndarray:
+        values = _unmasked(self.array[self.stored_box(tile, start, stop)])
+        values = values.transpose([axis for axis in self.axes if axis is not None])
+        values = values[tuple(None if axis is None else slice(None) for axis in self.axes)]
+        return values[..., ::-1] if self.reverse else values
+
+    def replayed(self) -> "Source":
+        """This source with its Dask graph folded into the tasks, if every chunk stands alone."""
+        if not self.through_dask or self.edges is None:
+            return self
+        (optimised,) = dask.optimize(self.array)
+        graph = dict(optimised.__dask_graph__())
+        claimed: set = set()
+        recipes = {}
+        for key in dask.core.flatten(optimised.__dask_keys__()):
+            recipe = _recipe(graph, key, claimed)
+            if recipe is None:
+                return self
+            recipes[key] = recipe
+        return replace(self, array=Replayed(optimised.name, self.edges, recipes))
+
+
+def _recipe(graph: dict, key: Any, claimed: set) -> dict | None:
+    """The tasks behind one chunk; None if it shares work with another or its data is in memory."""
+    recipe: dict = {}
+    pending = [key]
+    while pending:
+        key = pending.pop()
+        if key in recipe:
+            continue
+        if key in claimed or key not in graph or len(recipe) > _LONGEST_RECIPE:
+            return None
+        node = recipe[key] = graph[key]
+        if isinstance(node, DataNode) or not istask(node):
+            value = node.value if isinstance(node, DataNode) else node
+            if isinstance(value, np.ndarray) or hasattr(value, "result"):  # data, or a future of it
+                return None
+        else:
+            claimed.add(key)
+        pending.extend(get_dependencies(graph, key))
+    return recipe
