@@ -103,8 +103,8 @@ def printable(text: object) -> str:
 
     Examples
     --------
-    >>> print(printable("\x1b[2Jµ\n"))
-    \x1b[2Jµ\n
+    >>> print(printable("\x1b[2Ju\n"))
+    \x1b[2Ju\n
     """
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
 
