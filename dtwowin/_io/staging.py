@@ -20,7 +20,7 @@ import fsspec
 from dtwowin._io.redaction import redact
 
 _PARTIAL = ".dtwowin-partial-"
-_PREVIOUS = ".dtwowin-previous"
+PREVIOUS = ".dtwowin-previous"
 _PUBLISHING = ".dtwowin-publishing"
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -41,20 +41,22 @@ def require_writable(
     """
     output = _output(path, storage_options)
     for given in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
-        ours, theirs = normalized(path) + "/", normalized(given) + "/"
-        if any(a.startswith(b) for a, b in _both_ways(redact(ours), redact(theirs))):
+        ours, theirs = _comparable(path), _comparable(given)
+        if ours.startswith(theirs) or theirs.startswith(ours):
             raise ValueError(
                 f"the output {output.label} would replace or change the input {redact(os.fspath(given))}; "
                 "choose another output"
             )
+    output.require_access()
     output.recover()
     _require_free(output, overwrite)
-    output.require_access()
 
 
-def _both_ways(a: str, b: str) -> list[tuple[str, str]]:
-    a, b = (text.replace("s3a://", "s3://").replace("gcs://", "gs://").rstrip("/") + "/" for text in (a, b))
-    return [(a, b), (b, a)]
+def _comparable(path: AnyPath) -> str:
+    """One spelling for each place, ending in a slash so that containing is the same as starting with."""
+    text = os.fspath(path)
+    text = redact(normalized(text.rpartition("::")[2] if "::" in text and "://" in text else text))
+    return text.replace("s3a://", "s3://").replace("gcs://", "gs://").rstrip("/") + "/"
 
 
 @contextlib.contextmanager
@@ -74,7 +76,7 @@ def staged(path: AnyPath, *, overwrite: bool, storage_options: Options = None) -
         try:
             output.recover()
         except Exception:
-            error.add_note(f"Any earlier output is at {output.label} or {output.label}{_PREVIOUS}.")
+            error.add_note(f"Any earlier output is at {output.label} or {output.label}{PREVIOUS}.")
         raise
     finally:
         with contextlib.suppress(Exception):
@@ -125,7 +127,7 @@ class _LocalOutput:
 
     def __init__(self, path: str) -> None:
         self.url = self.label = path
-        self.path, self.previous = Path(path), Path(path + _PREVIOUS)
+        self.path, self.previous = Path(path), Path(path + PREVIOUS)
 
     def exists(self) -> bool:
         return self.path.exists()
@@ -235,7 +237,7 @@ class _RemoteOutput:
     def publish(self, suffix: str) -> None:
         if not self.files(suffix):
             raise FileNotFoundError(f"nothing was written to {self.label}{suffix}")
-        self.copy("", _PREVIOUS)
+        self.copy("", PREVIOUS)
         self.fs.pipe_file(self.path + _PUBLISHING, b"")
         self.discard("")
         self.copy(suffix, "")
@@ -247,9 +249,9 @@ class _RemoteOutput:
         if self.files(_PUBLISHING):
             if not self.is_replaceable():
                 self.discard("")
-                self.copy(_PREVIOUS, "")
+                self.copy(PREVIOUS, "")
             self.fs.rm_file(self.path + _PUBLISHING)
-        self.discard(_PREVIOUS)
+        self.discard(PREVIOUS)
 
     def discard(self, suffix: str) -> None:
         for names in reversed(_in_writing_order(self.files(suffix))):

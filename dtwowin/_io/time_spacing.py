@@ -226,8 +226,8 @@ def _refuse(
         grid = _even_grid(spacing, times, values, round(abs(spacing.span) / usual) + 1)
         near = f"{0.4 * usual:.3g}" if times.kind == "numbers" else f"pd.Timedelta({0.4 * usual:.3g}, 's')"
         raise ValueError(
-            f"{name!r} lacks {round(abs(step) / usual) - 1} row(s) of step {usual:.6g}{unit} {where}; mark them as "
-            f"gaps with `{spacing.indexed}.reindex({{{name!r}: {grid}}}, method='nearest', "
+            f"{name!r} lacks {round(abs(step) / usual) - 1} row(s) of step {usual:.6g}{unit} {where}; "
+            f"mark them as gaps with `{spacing.indexed}.reindex({{{name!r}: {grid}}}, method='nearest', "
             f"tolerance={near})`, {otherwise}"
         )
     grid = _even_grid(spacing, times, values, spacing.size)
