@@ -58,6 +58,8 @@ SAME_AS_CLEAN = {
     "decimal commas and tabs": CLEAN.replace(",", "\t").replace(".", ","),
     "decimal commas and spaces": CLEAN.replace(",", " ").replace(".", ","),
     "quoted decimal commas": "time,u,p\n" + rows_as(lambda x: f'"{x}"'.replace(".", ","), ","),
+    "a decimal mark for each column": "time;u;p\n"
+    + "".join(f"{t};" + f"{u};{p}\n".replace(".", ",") for t, u, p in zip(TIME, U, P, strict=True)),
     "thousands": "time,u,p\n" + rows_as('"{:,.3f}"'.format, ","),
     "fortran": "time u p\n" + rows_as(lambda x: f"{x:.8E}".replace("E", "D"), " "),
     "unicode minus": CLEAN.replace("-", "\u2212"),
@@ -100,6 +102,7 @@ def test_each_spelling_gives_the_clean_result(read, kind):
     [
         ("Time (s),u [m/s],p(Pa)\n", {"time": "s", "u": "m/s", "p": "Pa"}),
         ("t,u,p\n[ms],[m/s],[-]\n", {"time": "ms", "u": "m/s", "p": None}),
+        ("t\uff08s\uff09,u [m],p\n,m,-\n", {"time": "s", "u": "m", "p": None}),
         ("time_us,u,u\n", {"time": "us", "u": None, "u_2": None}),
         (",CH1,CH2\nSecond,Volt,Volt\n", {"time": "s", "CH1": "Volt", "CH2": "Volt"}),
         ("x-axis,1,2\nsecond,Volt,Volt\n", {"time": "s", "1": "Volt", "2": "Volt"}),
@@ -268,6 +271,8 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, message, opti
         (with_line("1.1,2").replace(",", " "), "line 7 has 2 values"),
         (with_line("1.1,2,3,4"), "line 7 has 4 values"),
         (with_line("1.1,2,3,4,5", at=1), "line 2 has 5 values"),
+        ("t\tu\tp\n0\t(1.5)\t(2)\n1\t(2.5)\t(3)\n2\t1.5\t4\n", r"'\(1.5\)'.*not a number"),
+        ("time\tu\n0.0 s\t1\n0.5 s\t2\n", "holds '0.0 s'"),
         (with_line(",2,3"), "line 7.*not a time"),
         (with_line("1.1,#DIV/0!,3"), "line 7 has '#DIV/0!'"),
         (with_line('1.1,"1,234",3'), "line 7 has '1,234'.*--decimal"),
@@ -328,6 +333,7 @@ def test_skipped_rows_become_gaps(read, small_pieces, direction):
     np.testing.assert_array_equal(table.u, expected[::direction])
     np.testing.assert_allclose(table.time, np.arange(400)[::direction] / 3, atol=0.005)
     assert "84 rows added" in table.understood
+    assert "give --fill-gaps" in read("t,u\n" + "".join(lines)).understood
 
 
 @pytest.mark.parametrize(

@@ -175,7 +175,9 @@ class TableFile:
         text = "\n".join([line.rstrip(padding) for line in lines])
         if dialect.has_vectors:
             text = text.translate(NO_BRACKETS)
-        as_text = self.time.indices if self.time and self.time.kind != "number" else ()
+        as_text = [index for index, mark in enumerate(self.layout.decimals) if mark != self.layout.decimal]
+        if self.time and self.time.kind != "number":
+            as_text += self.time.indices
         # A first row of known width makes pandas refuse longer rows instead of taking an index from them.
         first = dialect.delimiter.join(["nan"] * (width + 1))
         try:
@@ -223,6 +225,7 @@ class TableFile:
         column = frame[index]
         if column.dtype.kind in "fiu":
             return column.to_numpy(np.float64)
+        decimal = self.layout.decimals[index]
         codes, spellings = pd.factorize(column)
         values = np.full(len(spellings) + 1, np.nan)  # pandas' code for a missing cell is -1
         for code, spelling in enumerate(spellings.tolist()):
@@ -230,11 +233,11 @@ class TableFile:
             if cell.lower() in self.layout.dialect.markers:
                 continue
             try:
-                values[code] = read_number(cell, self.layout.decimal, self._options.decimal is not None)
+                values[code] = read_number(cell, decimal, self._options.decimal is not None)
             except ValueError:
                 remedy = "give --missing if it marks a missing value, or --header-rows if it is a heading"
                 if self.layout.dialect.kind(cell) == "number":
-                    remedy = f"the decimal mark was taken to be {self.layout.decimal!r}; give --decimal"
+                    remedy = f"the decimal mark was taken to be {decimal!r}; give --decimal"
                 raise ValueError(
                     f"line {numbers[int(np.argmax(codes == code))]} has {cell[:40]!r} in column "
                     f"{self._names[index]!r}, which is not a number; {remedy}"

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from dtwowin._io.table_cells import VALUE_KINDS, Dialect, filled_width, is_comment
 
 _MOST_HEADER_ROWS = 6
+_NARROW_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _COMPONENTS = {
     3: ["x", "y", "z"],
     6: ["xx", "xy", "xz", "yy", "yz", "zz"],
@@ -103,7 +104,7 @@ def _uncomment(line: str) -> str:
 
 
 def _fitting_cells(line: str, first_row: str, width: int, dialect: Dialect) -> list[str] | None:
-    text = unicodedata.normalize("NFC", _uncomment(line))
+    text = unicodedata.normalize("NFC", _uncomment(line)).translate(_NARROW_BRACKETS)
     if dialect.delimiter != " ":
         cells = dialect.split(text)
         if len(cells) >= width and (width > 1 or filled_width(cells) == 1):
@@ -136,7 +137,7 @@ def _separate_units(names: list[str], unit_row: list[str]) -> tuple[list[str], l
     matches = [_NAME_WITH_UNIT.fullmatch(name) for name in names]
     stems = Counter(match[1] if match else name for match, name in zip(matches, names, strict=True))
     for index, match in enumerate(matches):
-        if match and not units[index]:
+        if match and units[index] in ("", "-", match[3], match[4]):
             stem, space, squared, rounded = match.groups()
             unit = (rounded if squared is None else squared).strip()
             # Brackets also tell columns apart, as in Cd(f) and Cd(r), or u[0] and u[1].

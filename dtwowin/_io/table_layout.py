@@ -22,7 +22,8 @@ _SAMPLE_ROWS = 1000
 _SAMPLE_CHARACTERS = 300_000
 _TYPICAL_ROWS = 40
 _DELIMITERS = "\t;|, "
-_VECTOR = re.compile(r"\s*[-+.\d][^\s,;]*\s+\(+\s*[-+.\d]\S*\s")
+_VECTOR = re.compile(r"\s*[-+.\d][^\s,;]*\s+\(+\s*[-+.\d][^\s()]*\s+[-+.\d]")
+_WITH_UNIT = re.compile(r"[-+.,\d]+ [^\s\d,;]+")
 _NO_DATA = "found no rows of numbers; if there are some, give --delimiter, --header-rows or --encoding"
 
 
@@ -32,6 +33,7 @@ class Layout:
 
     dialect: Dialect
     decimal: str
+    decimals: list[str]  # for each column, as a logger may add its own time to an instrument's values
     header_lines: list[str]
     header: Header
     kinds: list[Kind]  # "missing" for a column that is empty in the sample
@@ -69,9 +71,11 @@ def detect_layout(lines: list[str], options: TableOptions) -> Layout:
     body = [index for index in candidates if index >= start]
     sample = [rows[index] for index in body]
     filled = max(filled, *(filled_width(row) for row in sample if len(row) == width), 0)
-    header = read_header(lines[:start], lines[body[0]], width, dialect)
-    if header is None or any(header.counter_scale or ()):
-        header = read_header(lines[:start], lines[body[0]], filled, dialect)
+    # Empty cells at the end of each row are either a named column or trailing delimiters.
+    headers = filter(None, (read_header(lines[:start], lines[body[0]], n, dialect) for n in (filled, width)))
+    header = max(
+        headers, key=lambda found: 0 if found.counter_scale else sum(map(bool, found.names)), default=None
+    )
     if header is None:
         if options.header_rows is None:
             _require_no_names([rows[index] for index in candidates if index < start], sample, filled, dialect)
@@ -82,13 +86,13 @@ def detect_layout(lines: list[str], options: TableOptions) -> Layout:
     overall = _column_kinds(sample, width, dialect)
     kinds = [overall[i] if header.names[i] or kinds[i] != "missing" else "missing" for i in range(width)]
     numbers = [
-        cell
-        for row in sample
-        for cell, kind in zip(row, kinds, strict=False)
-        if kind == "number" and dialect.kind(cell) == "number"
+        [row[index] for row in sample if index < len(row) and dialect.kind(row[index]) == "number"]
+        for index in range(width)
     ]
-    decimal = options.decimal or _detect_decimal(numbers, dialect)
-    return Layout(dialect, decimal, lines[:start], header, kinds, sample)
+    numbers = [column if kind == "number" else [] for column, kind in zip(numbers, kinds, strict=True)]
+    decimal = options.decimal or _detect_decimal([cell for column in numbers for cell in column], dialect)
+    decimals = [options.decimal or _mark_shown(column) or decimal for column in numbers]
+    return Layout(dialect, decimal, decimals, lines[:start], header, kinds, sample)
 
 
 def _first_rows(lines: list[str], start: int) -> list[int]:
@@ -125,7 +129,7 @@ def _detect_dialect(typical: list[str], top: list[str], options: TableOptions) -
             (2 if len(row) == width else 1) * sum(map(str.isdigit, cell))
             for row in rows
             for cell in row
-            if dialect.kind(cell) in VALUE_KINDS
+            if dialect.kind(cell) in VALUE_KINDS or _WITH_UNIT.fullmatch(cell)
         )
         return digits, width > 1
 
@@ -219,13 +223,17 @@ def _require_no_names(above: list[list[str]], sample: list[list[str]], width: in
         )
 
 
+def _mark_shown(numbers: list[str]) -> str | None:
+    shown = Counter(filter(None, map(decimal_mark_shown, numbers)))
+    return shown.most_common(1)[0][0] if shown else None
+
+
 def _detect_decimal(numbers: list[str], dialect: Dialect) -> str:
     with_comma = next((number for number in numbers if "," in number), None)
     if with_comma is None:
         return "."
-    shown = Counter(filter(None, map(decimal_mark_shown, numbers)))
-    if shown:
-        return shown.most_common(1)[0][0]
+    if shown := _mark_shown(numbers):
+        return shown
     if dialect.delimiter == ";" and not any("." in number for number in numbers):
         return ","
     raise ValueError(

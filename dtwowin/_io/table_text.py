@@ -37,7 +37,7 @@ class Lines(NamedTuple):
 def detect_encoding(location: Location) -> str:
     """Return the encoding that the file's start shows, or cp1252 if it shows none."""
     with location.open() as file:
-        start = file.read(2**20)
+        start = file.read(2**18)
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding

@@ -157,7 +157,7 @@ def _share_advancing(layout: Layout, index: int) -> float:
     values = []
     for cell in layout.column(index):
         try:
-            values.append(read_number(cell, layout.decimal, True))
+            values.append(read_number(cell, layout.decimals[index], True))
         except ValueError:
             continue
     with np.errstate(invalid="ignore"):

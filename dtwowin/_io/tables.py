@@ -66,7 +66,7 @@ def open_table(
         if size > MOST_BYTES_IN_MEMORY:
             raise too_large
         pieces.append(rows)
-    return table.to_dataset(join_rows(pieces)).assign_attrs(understood=table.understood())
+    return xr.Dataset(table.label(join_rows(pieces)), attrs={"understood": table.understood()})
 
 
 def join_rows(pieces: list[Rows]) -> Rows:
@@ -119,18 +119,15 @@ class Table:
                 self._ends = [self._ends[0] if self._ends else rows.time[0], rows.time[-1]]
             yield rows
 
-    def to_dataset(self, rows: Rows) -> xr.Dataset:
-        """Label rows with the table's names and units."""
-        variables = {
-            name: ("time", values, {"units": units} if units else {})
-            for (name, units), values in zip(self.units.items(), rows.values, strict=True)
+    def label(self, rows: Rows) -> dict[str, xr.Variable]:
+        """Give rows the table's names and units."""
+        columns = list(zip(self.units.items(), rows.values, strict=True))
+        if time := self._files[0].time:
+            columns.append((("time", time.units), rows.time))
+        return {
+            name: xr.Variable("time", values, {"units": units} if units else {})
+            for (name, units), values in columns
         }
-        time = self._files[0].time
-        if time is None:
-            return xr.Dataset(variables)
-        return xr.Dataset(
-            variables, {"time": ("time", rows.time, {"units": time.units} if time.units else {})}
-        )
 
     def understood(self) -> str:
         """Say in one line how the text was read, once it has been."""
@@ -174,7 +171,9 @@ class Table:
         least, greatest = self._steps
         is_even = greatest - least < 0.4 * abs(mean)
         step = f"step {mean:.6g}" if is_even else f"steps from {least:.6g} to {greatest:.6g}"
-        return f"time from {first.time_name}, {step} {units}".rstrip()
+        may_lack_rows = least * greatest > 0 and max(least / greatest, greatest / least) > 1.7
+        hint = " (if rows are missing, give --fill-gaps)" if may_lack_rows else ""
+        return f"time from {first.time_name}, {step} {units}".rstrip() + hint
 
     def _joined(self) -> Iterator[Rows]:
         last_time, last_path = None, None

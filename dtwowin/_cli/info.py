@@ -1,0 +1,176 @@
+"""``dtwowin info``: what a file holds, and the command to run on it."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shlex
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from dtwowin._cli.inputs import TABLE_FLAGS, add_input_arguments, open_inputs, printable, storage_options
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_COUNTERS = ("record", "index", "sample", "step", "time step", "iteration")
+
+
+class _Timing(NamedTuple):
+    dim: Hashable  # the longest dimension, if none is evidently time
+    is_evident: bool
+    rate: str  # empty if there is none
+    problem: str = ""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    add_input_arguments(parser)
+
+
+def main(args: argparse.Namespace) -> None:
+    """Print the variables of the inputs and a command that analyses them."""
+    dataset = open_inputs(args)
+    if args.dim is not None and args.dim not in dataset.dims:
+        raise ValueError(f"there is no dimension {args.dim!r}; give --dim one of {list(dataset.dims)}")
+    lines = describe(dataset, args.dim, args.fs)
+    lines += next_command(
+        dataset, args.inputs, args.dim, args.fs, storage_options(args), _reading_flags(args)
+    )
+    for line in lines:
+        print(printable(line))
+
+
+def describe(dataset: xr.Dataset, dim: str | None, fs: float | None, count_chunks: bool = True) -> list[str]:
+    """Return a table of the variables, and notes on whatever stands in the way of analysing them."""
+    from dtwowin._io.inventory import count_absent
+
+    rows = [["variable", "dimensions", "type", "units", "rate", "chunks", "absent"]]
+    notes = []
+    known: dict[Any, _Timing] = {}
+    for name, array in dataset.data_vars.items():
+        rate = "-"
+        if array.ndim and (dim is None or dim in array.dims):
+            key = (array.dims, str(array.attrs.get("sampling_rate")))
+            timing = known[key] = known.get(key) or _timing(array, dim, fs)
+            rate = "unusable" if timing.problem else timing.rate or "unknown"
+            notes += [f"Time axis: {timing.problem}"] if timing.problem else []
+        counts = count_absent(array) if count_chunks else None
+        if counts and counts[0]:
+            notes.append(
+                "Absent chunks count as missing samples; give --absent fill if they hold the fill value."
+            )
+        rows.append(
+            [
+                str(name),
+                ", ".join(f"{axis}: {length}" for axis, length in array.sizes.items()) or "-",
+                str(array.dtype),
+                str(array.attrs.get("units") or "-"),
+                rate,
+                " x ".join(str(max(sizes)) for sizes in array.chunks or ()) or "-",
+                f"{counts[0]} of {counts[1]}" if counts else "-",
+            ]
+        )
+    columns = [list(map(printable, column)) for column in zip(*rows, strict=True)]
+    columns = [
+        [cell.ljust(width) for cell in column]
+        for column in columns
+        if set(column[1:]) != {"-"}
+        for width in [max(map(len, column))]
+    ]
+    lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
+    if dataset.coords:
+        lines.append(f"Coordinates: {', '.join(map(str, dataset.coords))}")
+    return lines + list(dict.fromkeys(notes))
+
+
+def next_command(
+    dataset: xr.Dataset,
+    paths: list[str],
+    dim: str | None,
+    fs: float | None,
+    options: dict[str, Any] | None,
+    flags: Sequence[tuple[str, object]] = (),
+) -> list[str]:
+    """Return lines that end in a `dtwowin run` command for the largest variables."""
+    from dtwowin._io.redaction import redact
+
+    arrays = [
+        array
+        for array in dataset.data_vars.values()
+        if array.ndim and array.dtype.kind in "biufc" and (dim is None or dim in array.dims)
+    ]
+    if not arrays:
+        return ["There is no series of numbers to analyse."]
+    x, *others = sorted(arrays, key=lambda array: (-array.size, str(array.name).lower() in _COUNTERS))
+    timing = _timing(x, dim, fs)
+    given: list[tuple[str, object]] = [("--x", x.name)]
+    partners = [
+        array for array in others if array.sizes == x.sizes and str(array.name).lower() not in _COUNTERS
+    ]
+    given += [("--y", array.name) for array in partners[:1]]
+    given += flags
+    blanks = []
+    if dim is not None or not timing.is_evident:
+        given.append(("--dim", timing.dim))
+        blanks += [] if dim else [f"if {timing.dim} is time"]
+    if fs is not None:
+        given.append(("--fs", f"{fs:.17g}" if fs.is_integer() else fs))
+    elif not timing.rate:
+        given.append(("--fs", "RATE"))
+        blanks.append(
+            "with the sampling rate for RATE" + (" if the samples are even" if timing.problem else "")
+        )
+    if options:
+        given += [("--storage-option", f"{key}=VALUE") for key in options]
+        blanks.append("with each VALUE filled in")
+    words = ["dtwowin", "run"]
+    words += ["./" + path if path.startswith("-") else redact(path) for path in paths]
+    for flag, value in [*given, ("--out", "result.zarr")]:
+        if value is True:
+            words.append(flag)
+        else:
+            words += [f"{flag}={value}"] if str(value).startswith("-") else [flag, str(value)]
+    return [", ".join(["Next", *blanks]) + ":", "  " + " ".join(map(_quote, words))]
+
+
+def _timing(array: xr.DataArray, dim: Hashable | None, fs: float | None) -> _Timing:
+    from dtwowin._io.time_axis import find_time_dim, read_time_axis
+
+    is_evident = True
+    try:
+        dim = find_time_dim(array) if dim is None else dim
+    except ValueError:
+        dim, is_evident = max(array.dims, key=array.sizes.__getitem__), False
+    has_times = any(coordinate.dims == (dim,) for coordinate in array.coords.variables.values())
+    if fs is None and not has_times:
+        fs = array.attrs.get("sampling_rate")
+        if fs is None:
+            return _Timing(dim, is_evident, "")
+    try:
+        axis = read_time_axis(array, dim, fs)
+    except (ValueError, TypeError) as error:
+        return _Timing(dim, is_evident, "", str(error))
+    units = "Hz" if axis.units == "s" or axis.assumes_hertz else f"per {axis.units or 'unit of time'}"
+    return _Timing(dim, is_evident, f"{1 / axis.step:.6g} {units}" + (", descending" * axis.descending))
+
+
+def _reading_flags(args: argparse.Namespace) -> list[tuple[str, object]]:
+    """Return the options that another command needs in order to read the inputs in the same way."""
+    flags: list[tuple[str, object]] = [("--absent", "fill")] if args.absent == "fill" else []
+    for name in ("group", *TABLE_FLAGS):
+        value = getattr(args, name)
+        if value is not None and value is not False:
+            flag = "--" + name.replace("_", "-")
+            flags += [(flag, item) for item in (value if isinstance(value, list) else [value])]
+    return flags
+
+
+def _quote(word: str) -> str:
+    if word.isprintable():
+        return shlex.quote(word)
+    # Bash and zsh read these escapes, so the name works without reaching the terminal raw.
+    plain = set(range(32, 127)) - set(b"\\'!")
+    return (
+        "$'" + "".join(chr(byte) if byte in plain else f"\\x{byte:02x}" for byte in os.fsencode(word)) + "'"
+    )

@@ -1,0 +1,131 @@
+import argparse
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from dtwowin._cli import info
+from dtwowin._cli.inputs import storage_options
+
+
+def parse(*words):
+    parser = argparse.ArgumentParser()
+    info.add_arguments(parser)
+    return parser.parse_args([str(word) for word in words])
+
+
+@pytest.fixture
+def show(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def show(*words):
+        info.main(parse(*words))
+        return capsys.readouterr().out.splitlines()
+
+    return show
+
+
+def cells(lines, name):
+    return next(re.split(r"  +", line) for line in lines if line.startswith(name + " "))
+
+
+def test_a_store(show, tmp_path):
+    values = np.ones((100, 3), "f4")
+    dataset = xr.Dataset(
+        {"a": ("x", [1.0, 2, 3]), "u": (("time", "x"), values, {"units": "m s-1"})},
+        {"time": np.datetime64("2024-01-01", "ms") + 2 * np.arange(100)},
+    )
+    dataset.to_zarr("my run.zarr", encoding={"u": {"chunks": (25, 3)}}, consolidated=False)
+    (tmp_path / "my run.zarr/u/c/1/0").unlink()
+    lines = show("my run.zarr")
+    assert cells(lines, "u") == ["u", "time: 100, x: 3", "float32", "m s-1", "500 Hz", "25 x 3", "1 of 4"]
+    assert any("--absent fill" in line for line in lines)
+    assert lines[-1] == "  dtwowin run 'my run.zarr' --x u --out result.zarr"
+
+
+def test_a_bare_array_needs_a_dimension_and_a_rate(show):
+    np.save("u.npy", np.zeros((5, 400)))
+    assert show("u.npy")[-2:] == [
+        "Next, if dim_1 is time, with the sampling rate for RATE:",
+        "  dtwowin run u.npy --x u --dim dim_1 --fs RATE --out result.zarr",
+    ]
+    lines = show("u.npy", "--dim", "dim_0", "--fs", "0.1")
+    assert "0.1 Hz" in cells(lines, "u")
+    assert lines[-1].endswith("--dim dim_0 --fs 0.1 --out result.zarr")
+    with pytest.raises(ValueError, match="no dimension 'time'"):
+        show("u.npy", "--dim", "time")
+
+
+def test_an_uneven_table_says_why_and_options_carry_over(show, tmp_path):
+    rows = "".join(f"{time},{time},1,-9\n" for time in (0, 1, 2, 3, 5, 6, 7))
+    (tmp_path / "log.csv").write_text("t [ms],RECORD,u,-p\n" + rows)
+    lines = show("log.csv")
+    assert "--fill-gaps" in lines[0]
+    assert "unusable" in cells(lines, "u")
+    assert any(line.startswith("Time axis:") and "index 4" in line for line in lines)
+    lines = show("log.csv", "--fill-gaps", "--missing=-9", "--header-rows", 1)
+    assert "1 per ms" in cells(lines, "u")
+    assert shlex.split(lines[-1])[3:-2] == shlex.split(
+        "--x u --y=-p --header-rows 1 --missing=-9 --fill-gaps"
+    )
+
+
+@pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
+def test_awkward_names_reach_neither_the_terminal_nor_the_shell(show, tmp_path):
+    names = ["\x1b[31mré'd\u202e", "$HOME; it's *"]
+    rows = "".join(f"{time},1,2\n" for time in range(100))
+    (tmp_path / "a.csv").write_text(f"time,{names[0]} [\x07],{names[1]}\n{rows}", encoding="utf-8")
+    lines = show("a.csv")
+    assert all(line.isprintable() for line in lines)
+    words = subprocess.check_output(["bash", "-c", "printf '%s\\0' " + lines[-1]]).decode().split("\0")
+    assert words[3:7] == ["--x", names[0], "--y", names[1]]
+
+
+def test_no_secret_is_suggested():
+    dataset = xr.Dataset({"u": ("time", [1.0, 2.0])})
+    url = "https://me:hunter2@127.0.0.1/a.zarr?signature=hunter2"
+    command = info.next_command(dataset, [url], None, 1.0, {"secret": "hunter2"})[-1]
+    assert "hunter2" not in command
+    assert "https://127.0.0.1/a.zarr" in command and "--storage-option secret=VALUE" in command
+
+
+def test_storage_options():
+    given = ["anon=true", "secret=1234", "token=a=b", 'client_kwargs={"region_name": "x"}']
+    assert storage_options(parse("in", *(f"--storage-option={item}" for item in given))) == {
+        "anon": True,
+        "secret": "1234",
+        "token": "a=b",
+        "client_kwargs": {"region_name": "x"},
+    }
+    assert storage_options(parse("in")) is None
+    with pytest.raises(ValueError, match="KEY=VALUE") as caught:
+        storage_options(parse("in", "--storage-option", "hunter2"))
+    assert "hunter2" not in str(caught.value)
+
+
+def test_the_commands_import_nothing_heavy():
+    script = "import sys, dtwowin._cli.convert; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"numpy", "pandas", "xarray", "dask"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    "pattern, name, rate, options",
+    [
+        ("TOA5_*.dat", "Ts", "20 Hz", "--x Ux --y Uy"),
+        ("DS1204B*", "CH4", "125000 Hz", "--x CH1 --y CH2"),
+        ("coefficient.dat", "Cl", "100 per unit of time", "--x Cd --y Cl"),
+        ("gas-furnace.csv", "CO2", "unknown", "--x InputGasRate --y CO2 --fs RATE"),
+        ("H-H1*", "strain/Strain", "4096 Hz", "--x strain/Strain"),
+        ("A1B*", "air_temperature", f"{1 / (360 * 86400):.6g} Hz", "--x air_temperature"),
+    ],
+)
+def test_real_files(show, shared_data, pattern, name, rate, options):
+    lines = show(*shared_data.glob(pattern))
+    assert rate in cells(lines, name)
+    assert lines[-1].endswith(f" {options} --out result.zarr")
