@@ -1,0 +1,75 @@
+"""The peak of a cross-correlation, located between samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from .correlation import Correlation
+from .moments import squared
+from .omega import runs_of
+from .recipe import Recipe
+from .sums import ratio, total
+from .windows import flat_top
+
+_TAPS = np.arange(-16, 17)
+_FRACTIONS = np.linspace(-1, 1, 65)
+_SEPARATION = _FRACTIONS[:, None] - _TAPS
+_INTERPOLATOR = np.sinc(_SEPARATION) * np.cos(np.pi * _SEPARATION / (2 * _TAPS[-1] + 2)) ** 4
+
+
+class Peak(NamedTuple):
+    lag: np.ndarray  # NaN if the largest value lies at an end of the lags
+    significant: np.ndarray
+
+
+def find_peak(recipe: Recipe, products: list[Correlation]) -> Peak:
+    main, autos = products[0], products[1:] or products
+    lags = recipe.lags
+    shown = np.isin(main.lags, lags)
+    values, weights = main.values[..., shown], main.weights[..., shown]
+    # Lags with few pairs are noisy, and must not win by chance.
+    trust = np.sqrt(ratio(weights, main.size))
+    chance = _chance_level(recipe, main, autos)
+    if recipe.variant == "phat":
+        values = _phase_transform(values * trust**2, lags)
+        chance = np.median(abs(values), axis=-1, keepdims=True) / 0.6745
+    score = abs(values) * trust
+    best = score.argmax(axis=-1, keepdims=True)
+    height = np.take_along_axis(score, best, axis=-1)
+    ends = np.isin(lags, np.ravel(runs_of(np.ones(lags.size, bool), lags)))
+    lag = np.where(ends[best] | (height == 0), np.nan, lags[best] + _refine(values, best))
+    return Peak(lag, ~np.isnan(lag) & (height > recipe.test.normal_critical(lags.size) * chance))
+
+
+def _chance_level(recipe: Recipe, main: Correlation, autos: list[Correlation]) -> np.ndarray:
+    """Bartlett's standard error for the correlation of unrelated signals."""
+    pair = recipe.geometries[0].pair
+    samples = main.size * (1 if pair is None else pair.hop)
+    damping = 1 - abs(autos[0].lags) / (autos[0].lags[-1] + 1)
+    scale = np.sqrt(autos[0].variance.clip(0)) * np.sqrt(autos[-1].variance.clip(0))
+    shapes = [ratio(auto.values, auto.variance) for auto in (autos[0], autos[-1])]
+    return scale * np.sqrt(ratio(abs(total(shapes[0] * shapes[1].conj() * damping)), samples))
+
+
+def _phase_transform(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Give every frequency the same weight, which sharpens the direct path against its echoes."""
+    result = np.empty_like(values)
+    for lo, hi in runs_of(np.ones(lags.size, bool), lags):
+        run = (lags >= lo) & (lags <= hi)
+        edge = (hi - lo) // 8
+        spectrum = scipy.fft.fft(values[..., run] * flat_top(lags[run], lo + edge, hi - edge, edge), 2 * (hi - lo + 1))
+        sharpened = scipy.fft.ifft(ratio(spectrum, abs(spectrum)))[..., : hi - lo + 1]
+        result[..., run] = sharpened if values.dtype.kind == "c" else sharpened.real
+    return result
+
+
+def _refine(values: np.ndarray, best: np.ndarray) -> np.ndarray:
+    """The offset from `best` at which the band-limited interpolant is largest."""
+    near = np.take_along_axis(values, np.clip(best + _TAPS, 0, values.shape[-1] - 1), axis=-1)
+    near = ratio(near, abs(near).max(axis=-1, keepdims=True))
+    fine = squared(near @ (_INTERPOLATOR / total(_INTERPOLATOR)).T)
+    top = fine.argmax(axis=-1, keepdims=True).clip(1, _FRACTIONS.size - 2)
+    before, at, after = (np.take_along_axis(fine, top + step, axis=-1) for step in (-1, 0, 1))
+    vertex = ratio(after - before, 2 * (2 * at - before - after)).clip(-1, 1)
+    return _FRACTIONS[top] + vertex * (_FRACTIONS[1] - _FRACTIONS[0])

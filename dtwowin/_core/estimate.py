@@ -1,0 +1,300 @@
+"""The last step: every output, computed on demand from a record's lag sums."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .boxes import Box, box_shape, box_size, boxes, select
+from .correlation import Correlation
+from .delay import Peak, find_peak
+from .lag_window import LagWindow, choose_window, smooth_window
+from .moments import scatter_of, squared
+from .omega import inside
+from .partial import LagSums
+from .recipe import EveryPair, Recipe
+from .sums import ratio, total
+
+FINALIZE_VALUES = 2**17  # series times lags or frequencies, finished at once
+
+
+class Output(NamedTuple):
+    axis: str | None  # "lag", "frequency" or neither
+    kind: str  # a dtype; "signal" is complex for complex input, "spectrum" unless y is omitted
+
+
+OUTPUTS = {
+    "correlation": Output("lag", "signal"),
+    "coefficient": Output("lag", "signal"),
+    "correlation_stderr": Output("lag", "float64"),
+    "t_value": Output("lag", "float64"),
+    "in_omega": Output("lag", "bool"),
+    "pairs": Output("lag", "int64"),
+    "super_window": Output("lag", "float64"),
+    "csd": Output("frequency", "spectrum"),
+    "csd_stderr": Output("frequency", "float64"),
+    "coherence": Output("frequency", "float64"),
+    "coherence_stderr": Output("frequency", "float64"),
+    "transfer_function": Output("frequency", "complex128"),
+    "transfer_function_stderr": Output("frequency", "float64"),
+    "delay": Output(None, "float64"),
+    "delay_reliable": Output(None, "bool"),
+    "omega_closed": Output(None, "bool"),
+    "prewhitening_order": Output(None, "int64"),
+    "missing_samples": Output(None, "int64"),
+    "infinite_samples": Output(None, "int64"),
+    "skipped_blocks": Output(None, "int64"),
+}
+
+
+def output_layout(recipe: Recipe, name: str) -> tuple[tuple[int, ...], np.dtype]:
+    """An output's trailing shape and its dtype."""
+    axis, kind = OUTPUTS[name]
+    real = {"signal": recipe.real, "spectrum": recipe.auto}
+    dtype = np.dtype((float if real[kind] else complex) if kind in real else kind)
+    if axis == "lag":
+        return (sum(hi - lo + 1 for lo, hi in recipe.shown),), dtype
+    size = recipe.grid.size
+    return () if axis is None else (size // 2 + 1 if recipe.grid.half else size,), dtype
+
+
+def finalize_width(recipe: Recipe) -> int:
+    """The length of the longest rows that finishing one series makes."""
+    first = recipe.geometries[0]
+    batches = first.batches * recipe.groups if "csd_stderr" in recipe.outputs else 1
+    return max(recipe.grid.size, sum(2 * g.reach + 1 for g in recipe.geometries)) * math.ceil(batches / 4)
+
+
+def _select_all(tree: Any, box: Box) -> Any:
+    if isinstance(tree, np.ndarray):
+        return select(tree, box)
+    items = [_select_all(item, box) for item in tree]
+    return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
+
+
+def finalize(recipe: Recipe, passes: Sequence[LagSums], same: np.ndarray, into: dict[str, np.ndarray]) -> None:
+    """Fill `into` with the outputs. `same` marks the series in which y is x, as on a matrix's diagonal."""
+    shape = same.shape[:-1]
+    for box in boxes(shape, box_size(shape, max(1, FINALIZE_VALUES // finalize_width(recipe)))):
+        estimate = Estimate(recipe, _select_all(passes, box), select(same, box))
+        for name, target in into.items():
+            values = estimate.output(name)
+            values = np.broadcast_to(values, (*box_shape(box), values.shape[-1]))
+            target[box] = values if OUTPUTS[name].axis else values[..., 0]
+
+
+class Estimate:
+    """Each property named in `OUTPUTS` is that output, with a last axis even where it is a scalar."""
+
+    def __init__(self, recipe: Recipe, passes: Sequence[LagSums], same: np.ndarray) -> None:
+        self.recipe, self.same, self.grid = recipe, same, recipe.grid
+        self.products = [Correlation(recipe, passes, index) for index in range(len(passes[0].sums))]
+        self.main, self.autos = self.products[0], self.products[1:] or self.products
+        _, missing, infinite, _ = passes[0].tallies
+        copies = recipe.geometries[0].signals if recipe.auto else 1
+        self.missing_samples, self.infinite_samples = np.rint(missing / copies), infinite // copies
+        self.skipped_blocks = sum(sums.tallies[3] for sums in passes)
+        if infinite.any():
+            warnings.warn("the input has infinite values, so the results of those series are NaN", stacklevel=2)
+
+    def output(self, name: str) -> np.ndarray:
+        values = getattr(self, name)
+        if OUTPUTS[name].axis == "lag":
+            shown = np.isin(self.main.lags, self.recipe.lags)
+            values = np.broadcast_to(values, (*values.shape[:-1], shown.size))[..., shown]
+            if self.recipe.auto and not self.main.is_auto:  # distant intervals, each with its mirror image
+                mirror = values[..., ::-1]
+                values = (values + mirror.conj()) / 2 if values.dtype.kind in "fc" else np.maximum(values, mirror)
+        spoiled = (self.infinite_samples > 0) | (self.main.size == 0)
+        if spoiled.any() and output_layout(self.recipe, name)[1].kind in "fc":
+            return np.where(spoiled, np.nan, values)
+        return values
+
+    @cached_property
+    def decision(self) -> LagWindow:
+        return choose_window(self.recipe, self.products)
+
+    @cached_property
+    def _raw_factor(self) -> np.ndarray | float:
+        """The paper's methods report `R * W`, so theirs follows the pair chosen for the Omega found."""
+        return 1.0 if isinstance(self.recipe.method, EveryPair) else self.decision.window
+
+    @cached_property
+    def correlation(self) -> np.ndarray:
+        return np.where(self.main.weights > 0, self.main.values * self._raw_factor, np.nan)
+
+    @property
+    def coefficient(self) -> np.ndarray:
+        deviations = [np.sqrt(auto.variance.clip(0)) for auto in (self.autos[0], self.autos[-1])]
+        return ratio(self.correlation, deviations[0] * deviations[1], np.nan)
+
+    @property
+    def correlation_stderr(self) -> np.ndarray:
+        return self.main.stderr * self._raw_factor
+
+    @property
+    def t_value(self) -> np.ndarray:
+        return self.main.t_value
+
+    @property
+    def in_omega(self) -> np.ndarray:
+        return self.main.strength > 1 if self.recipe.omega is None else inside(self.recipe.given, self.main.lags)
+
+    def _for_each_pair(self, describe: str) -> np.ndarray:
+        return np.concatenate(
+            [getattr(g.pair, describe)(np.arange(-g.reach, g.reach + 1) + g.shift) for g in self.recipe.geometries]
+        )
+
+    @property
+    def pairs(self) -> np.ndarray:
+        counts = self.main.gather(lambda sums: sums.tallies[0])
+        return counts if isinstance(self.recipe.method, EveryPair) else counts * self._for_each_pair("pairs_per_block")
+
+    @cached_property
+    def _pair_window(self) -> np.ndarray:
+        return self._for_each_pair("super_window")
+
+    @cached_property
+    def super_window(self) -> np.ndarray:
+        window = self.decision.window
+        return window if isinstance(self.recipe.method, EveryPair) else window * self._pair_window
+
+    @property
+    def prewhitening_order(self) -> np.ndarray:
+        filters = self.decision.filters
+        return self.decision.whitened * (np.maximum(filters[0].order, filters[1].order) if filters else 0)
+
+    @property
+    def omega_closed(self) -> np.ndarray:
+        """With a window fixed beforehand: whether the test sees no correlation where it has fallen away."""
+        recipe, main = self.recipe, self.main
+        if recipe.finds_omega:
+            return self.decision.closed
+        certain = main.strength > 1.25  # a margin, as one false alarm should not condemn the settings
+        return main.testable & ~(certain & (self.super_window < 0.5)).any(axis=-1, keepdims=True)
+
+    def _spectrum(self, index: int) -> np.ndarray:
+        """A product's spectrum in FFT order, for a unit time step."""
+        decision, product = self.decision, self.products[index]
+        window = decision.auto_window if index else decision.window
+        values = product.values
+        if decision.filters:
+            values = np.where(decision.whitened, decision.filtered[index], values)
+        spectrum = self.grid.transform(values * window, product.lags)
+        if decision.filters:
+            left, right = (self._responses[side] for side in self.recipe.geometries[0].products[index])
+            spectrum = np.where(decision.whitened, spectrum / (left * right.conj()), spectrum)
+        unknown = ((product.weights == 0) & (window > 1e-6)).any(axis=-1, keepdims=True)
+        spectrum = spectrum.real if product.is_auto or self.recipe.auto else spectrum
+        return np.where(unknown, np.nan, spectrum) if unknown.any() else spectrum
+
+    @cached_property
+    def _responses(self) -> list[np.ndarray]:
+        return [one.response(self.grid) for one in self.decision.filters]
+
+    @cached_property
+    def _cross(self) -> np.ndarray:
+        spectrum = self._spectrum(0)
+        if self.same.any() and not self.recipe.auto:
+            spectrum = np.where(self.same, spectrum.real, spectrum)
+        if self.recipe.omega is not None or not isinstance(self.recipe.method, EveryPair):
+            return spectrum
+        # A flat top can still dip below zero at a spectral null, and any window can where there are gaps.
+        negative = self.same & (spectrum.real < 0)
+        if negative.any():
+            main = self.main
+            window = smooth_window(self.recipe, main.lags) * ratio(main.weights, main.size)
+            spectrum = np.where(negative, abs(self.grid.transform(main.values * window, main.lags)), spectrum)
+        return spectrum
+
+    @property
+    def csd(self) -> np.ndarray:
+        return self.grid.density(self._cross, self.recipe.step)
+
+    @property
+    def csd_stderr(self) -> np.ndarray:
+        main = self.main
+        sums = main.gather(lambda passed: passed.batch_sums[0])
+        weights = main.gather(lambda passed: passed.batch_weights[0])
+        window = self.decision.window[..., None, :]
+        share = ratio(weights, weights.sum(axis=-2, keepdims=True))
+        # Each batch's contribution to the error, scaled so that batches count by their size.
+        sizes = total(weights * window)
+        errors = (ratio(sums, weights) - ratio(sums.sum(axis=-2), weights.sum(axis=-2))[..., None, :]) * share
+        spectra = self.grid.transform(errors * window, main.lags) * sizes.sum(axis=-2, keepdims=True)
+        stderr = scatter_of(spectra.real if self.recipe.auto else spectra, sizes).stderr
+        if self.decision.filters:
+            stderr = np.where(self.decision.whitened & ~np.isnan(stderr), self._whitened_stderr(), stderr)
+        return self.grid.density(stderr, self.recipe.step)
+
+    def _whitened_stderr(self) -> np.ndarray:
+        """By formula, since cutting a steep signal into batches adds leakage that the whole record lacks."""
+        decision, power = self.decision, self._cross
+        left, right = decision.filters
+        scale = np.sqrt(left.residual * self.autos[0].variance) * np.sqrt(right.residual * self.autos[-1].variance)
+        level = abs(power) if self.main.is_auto else scale / abs(self._responses[0] * self._responses[1])
+        coherent = squared(ratio(abs(power), level))
+        lags = total(decision.window**2)
+        fitted = np.maximum(left.effective_lags(self.grid) + right.effective_lags(self.grid) + 1 - lags, 0)
+        variance = lags + coherent * fitted
+        if self.recipe.real:  # near zero and Nyquist, a real signal's two halves are not independent
+            mirrored = abs(self.grid.transform(decision.window**2, 2 * self.main.lags)) / lags
+            variance = variance + coherent * mirrored * (lags + fitted)
+        return level * np.sqrt(ratio(variance, self.main.size))
+
+    @cached_property
+    def _powers(self) -> tuple[np.ndarray, np.ndarray]:
+        """Both auto-spectra, NaN unless both are positive."""
+        left, right = self._spectrum(1), self._spectrum(2)
+        positive = (left > 0) & (right > 0)
+        return np.where(positive, left, np.nan), np.where(positive, right, np.nan)
+
+    @cached_property
+    def _coherence(self) -> np.ndarray:
+        magnitude = abs(self._cross)
+        return np.minimum((magnitude / self._powers[0]) * (magnitude / self._powers[1]), 1)
+
+    @cached_property
+    def _relative_variance(self) -> np.ndarray:
+        """One over the number of independent averages."""
+        pair = self.recipe.geometries[0].pair
+        width = total(self.super_window**2)
+        if pair is not None:
+            width = width * pair.relative_variance() / total(self._pair_window**2)
+        return ratio(width, self.main.size, np.nan)
+
+    @property
+    def coherence(self) -> np.ndarray:
+        return self.grid.ascending(self._coherence)
+
+    @property
+    def coherence_stderr(self) -> np.ndarray:
+        value, spread = self._coherence, self._relative_variance
+        return self.grid.ascending((1 - value) * np.sqrt(spread * (2 * value + spread)))
+
+    @property
+    def transfer_function(self) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            h2 = self.recipe.variant == "H2"
+            return self.grid.ascending(self._powers[1] / self._cross if h2 else self._cross.conj() / self._powers[0])
+
+    @property
+    def transfer_function_stderr(self) -> np.ndarray:
+        value = self._coherence
+        stderr = np.sqrt((1 - value) * self._relative_variance * (self._powers[1] / self._powers[0]))
+        return self.grid.ascending(ratio(stderr, value, np.nan) if self.recipe.variant == "H2" else stderr)
+
+    @cached_property
+    def _peak(self) -> Peak:
+        return find_peak(self.recipe, self.products)
+
+    @property
+    def delay(self) -> np.ndarray:
+        return -self._peak.lag * self.recipe.step + 0.0
+
+    @property
+    def delay_reliable(self) -> np.ndarray:
+        return self._peak.significant

@@ -1,0 +1,190 @@
+"""What to compute: a request in samples, turned into passes over the data and the axes of the result."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from .geometry import AUTO_X, AUTO_Y, CROSS, Geometry
+from .omega import Interval, OmegaTest, merge_intervals
+from .spectrum import Grid
+from .windows import TwoWindows, WindowPair, default_transition
+
+LONGEST_REACH = 2**22  # lags on either side of an interval's centre
+LARGEST_NFFT = 2**26
+BATCHES = 32
+_SHORTEST_BATCH = 32
+_DEFAULT_ORDER = 32
+_SEPARATE_PASS = 4096  # intervals with a wider gap between them get a pass each
+
+RATIOS = {"coherence", "coherence_stderr", "transfer_function", "transfer_function_stderr"}
+_SPECTRA = {"csd", "csd_stderr", "super_window", "prewhitening_order"} | RATIOS
+_STATISTICS = {"correlation_stderr", "t_value", "in_omega", "omega_closed", "csd_stderr"}
+_DELAYS = {"delay", "delay_reliable"}
+
+
+@dataclass(frozen=True)
+class EveryPair:
+    """The settings of Trimmed."""
+
+    transition: int | None = None
+    taper: int | None = None
+    order: int | None = None  # of the prewhitening filter; None takes the default, 0 is none
+    always_whiten: bool = False
+
+    def tail(self, width: int) -> int:
+        return int(default_transition(width)) if self.transition is None else self.transition
+
+
+Method = EveryPair | TwoWindows | WindowPair  # a ready-made pair is Welch's
+
+
+def default_max_lag(samples: int) -> int:
+    return max(1, min(1024, max(256, round(3 * math.sqrt(samples))), samples // 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    samples: int
+    step: float
+    method: Method
+    outputs: tuple[str, ...]
+    auto: bool  # y was omitted
+    real: bool
+    omega: tuple[Interval, ...] | None = None
+    max_lag: int | None = None
+    detrend: int = 1
+    test: OmegaTest = OmegaTest()  # noqa: RUF009
+    nfft: int | None = None
+    onesided: bool = True
+    pooled: int = 0  # series averaged into each result; 0 without averaging
+    variant: str = ""  # "H2" or "phat"
+
+    def wants(self, names: set[str]) -> bool:
+        return not names.isdisjoint(self.outputs)
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.wants(RATIOS)
+
+    @property
+    def limit(self) -> int:
+        return default_max_lag(self.samples) if self.max_lag is None else self.max_lag
+
+    @property
+    def finds_omega(self) -> bool:
+        return self.omega is None and not isinstance(self.method, WindowPair)
+
+    @cached_property
+    def intervals(self) -> list[Interval]:
+        """The plateaus of the super-window."""
+        if isinstance(self.method, WindowPair):
+            return [(self.method.shift, self.method.shift)]
+        if self.omega is None:
+            return [(-self.limit, self.limit)]
+        given = list(self.given) or [(0, 0)]
+        if self.is_ratio:  # the auto-spectra hold every difference of two delays
+            lo, hi = min(given)[0], max(hi for _, hi in given)
+            return [(lo - (hi - lo) % 2, hi)]
+        return merge_intervals(given, self.method.tail)
+
+    @property
+    def given(self) -> tuple[Interval, ...]:
+        omega = self.omega or ()
+        return omega + tuple((-hi, -lo) for lo, hi in omega) if self.auto else omega
+
+    @cached_property
+    def _spans(self) -> list[Interval]:
+        """The lags that each pass must yield, before any allowance for prewhitening."""
+        if isinstance(self.method, WindowPair):
+            return [(self.method.shift - self.method.reach, self.method.shift + self.method.reach)]
+        if self.omega is None and isinstance(self.method, EveryPair):
+            return self.intervals
+        tail = self.method.tail
+        spans = [(lo - tail(hi - lo), hi + tail(hi - lo)) for lo, hi in self.intervals]
+        if isinstance(self.method, TwoWindows):
+            return spans
+        if self.is_ratio:  # room for auto-correlations twice as wide
+            ((lo, hi),) = self.intervals
+            extra = max(hi - lo, 16) // 2
+            extra += tail(hi - lo + 2 * extra)
+            spans = [(lo - extra, hi + extra)]
+        last = self.samples - 1
+        return merge_intervals([(max(lo, -last), min(hi, last)) for lo, hi in spans], lambda _: _SEPARATE_PASS // 2)
+
+    @property
+    def reach(self) -> int:
+        """Of the widest pass. Cheap, so that it can be checked before anything is allocated."""
+        return max((hi - lo + 1) // 2 for lo, hi in self._spans)
+
+    @cached_property
+    def order(self) -> int:
+        """The highest order of prewhitening, for which the lag sums leave room."""
+        if not isinstance(self.method, EveryPair) or len(self._spans) > 1:
+            return 0
+        order = min(_DEFAULT_ORDER, self.samples // 16) if self.method.order is None else self.method.order
+        room = self.samples - 1 - max(map(abs, self._spans[0]))
+        return min(order, room // 2)
+
+    @cached_property
+    def shown(self) -> list[Interval]:
+        """The lag axis of the result."""
+        extra = 0 if self.omega is None else self.order
+        return [(lo - extra, hi + extra) for lo, hi in self._spans]
+
+    @property
+    def lags(self) -> np.ndarray:
+        return np.concatenate([np.arange(lo, hi + 1) for lo, hi in self.shown])
+
+    @cached_property
+    def grid(self) -> Grid:
+        size = self.nfft
+        if size is None and isinstance(self.method, WindowPair):
+            size = self.method.length
+        if size is None:
+            size = max(256, 2 ** math.ceil(math.log2(max(1, sum(hi - lo for lo, hi in self.shown)))))
+        return Grid(size, self.onesided)
+
+    @cached_property
+    def geometries(self) -> tuple[Geometry, ...]:
+        single = self.auto and len(self._spans) == 1
+        autos = self.is_ratio or self.wants(_DELAYS | {"coefficient"})
+        autos = autos or (self.wants(_SPECTRA) and isinstance(self.method, EveryPair) and len(self._spans) == 1)
+        products = (AUTO_X,) if single else (CROSS, AUTO_X, AUTO_Y) if autos else (CROSS,)
+        passes = [self._geometry(index, products) for index in range(len(self._spans))]
+        tested = self._tested(len(products))
+        batches = min(map(self._batches, passes)) if tested else 1
+        keep = bool(tested) and (self.pooled > 0 or "csd_stderr" in self.outputs)
+        return tuple(replace(one, batches=batches, tested=tested, keep_batches=keep) for one in passes)
+
+    def _geometry(self, index: int, products: tuple) -> Geometry:
+        make = partial(Geometry, self.samples, products=products, detrend=self.detrend)
+        if isinstance(self.method, EveryPair):
+            lo, hi = self.shown[index]
+            room = self.order if self.wants(_SPECTRA) else 0
+            taper = min(self.samples // 32, 4096) if self.method.taper is None else self.method.taper
+            return make((lo + hi) // 2, max(1, (hi - lo + 1) // 2 + room), taper=taper)
+        if isinstance(self.method, WindowPair):
+            return make(self.method.shift, self.method.reach, pair=self.method)
+        pair = self.method.pair(*self.intervals[index])
+        return make(pair.shift, pair.reach, pair=pair, both_ways=self.is_ratio or products == (AUTO_X,))
+
+    def _tested(self, products: int) -> int:
+        trimmed = isinstance(self.method, EveryPair)
+        if self.is_ratio and (trimmed or self.finds_omega):
+            return products
+        reweighted = not trimmed and self.wants({"correlation", "coefficient"})
+        return int(self.wants(_STATISTICS) or (self.finds_omega and (self.wants(_SPECTRA) or reweighted)))
+
+    def _batches(self, geometry: Geometry) -> int:
+        """Batches must outlast the correlation to be independent, and be many for the test to have power."""
+        usable = self.samples - abs(geometry.shift)
+        count = min(usable // _SHORTEST_BATCH, min(BATCHES, max(BATCHES // 2, usable // max(1, self.reach))))
+        return max(1, count if geometry.pair is None else min(count, len(geometry.blocks)))
+
+    @property
+    def groups(self) -> int:
+        """Into how many runs of neighbours the pooled series are split, to make up for few batches."""
+        first = self.geometries[0]
+        return max(1, min(self.pooled, math.ceil(BATCHES / first.batches))) if first.tested else 1

@@ -1,0 +1,49 @@
+"""The samples of one signal that a task holds at a time."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from .boxes import Box, select
+
+
+class Samples(NamedTuple):
+    """Consecutive slabs, time last. They stay apart, so attaching a halo copies nothing large."""
+
+    start: int
+    slabs: tuple[np.ndarray, ...]
+
+    @property
+    def stop(self) -> int:
+        return self.start + sum(slab.shape[-1] for slab in self.slabs)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.slabs[0].shape[:-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*self.slabs)
+
+    def part(self, box: Box) -> "Samples":
+        return Samples(self.start, tuple(select(slab, box) for slab in self.slabs))
+
+    def take(self, start: int, stop: int) -> np.ndarray:
+        """The samples held between `start` and `stop`: a view, unless they cross a seam."""
+        firsts = itertools.accumulate((slab.shape[-1] for slab in self.slabs), initial=self.start)
+        cuts = [
+            slab[..., max(0, start - first) : max(0, stop - first)]
+            for slab, first in zip(self.slabs, firsts, strict=False)
+        ]
+        cuts = [cut for cut in cuts if cut.shape[-1]] or cuts[:1]
+        return cuts[0] if len(cuts) == 1 else np.concatenate(cuts, axis=-1)
+
+    def padded(self, start: int, stop: int) -> np.ndarray:
+        """A copy in double precision, with NaN outside the record."""
+        held = self.take(start, stop)
+        values = np.empty((*self.shape, stop - start), complex if held.dtype.kind == "c" else float)
+        first = min(max(0, self.start - start), stop - start)
+        values[..., :first] = values[..., first + held.shape[-1] :] = np.nan
+        values[..., first : first + held.shape[-1]] = held
+        return values
