@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import dask
@@ -57,13 +58,13 @@ def _unmasked(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
-def _assemble(box: Box, pieces: Sequence[tuple[Box, Any]], load: Callable[[Any], Any]) -> np.ndarray:
+def _assemble(box: Box, pieces: Sequence[tuple[Box, Any]], load: Callable | None = None) -> np.ndarray:
     """Copy `box` out of the pieces that cover it, loading one at a time."""
-    result = None
+    result, resident = None, load is None
     for extent, piece in pieces:
         common = intersect(box, extent)
-        values = _unmasked(load(piece))[relative(common, extent)]
-        if common == box and extent == box:
+        values = _unmasked(load(piece) if load else piece)[relative(common, extent)]
+        if common == box and (resident or extent == box):  # a view would keep the whole piece alive
             return values
         if result is None:
             result = np.empty([part.stop - part.start for part in box], values.dtype)
@@ -81,7 +82,7 @@ class Delivered:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         hits = [piece for piece in self.pieces if all(s.start < s.stop for s in intersect(box, piece[0]))]
-        return _assemble(box, hits, lambda values: values)
+        return _assemble(box, hits)
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,11 @@ class Source:
     @property
     def through_dask(self) -> bool:
         return isinstance(self.array, da.Array)
+
+    @cached_property
+    def longest_chunks(self) -> tuple[int, ...]:
+        """The longest chunk on each stored axis."""
+        return tuple(int(np.diff(edges).max()) for edges in self.edges or ())
 
     def chunk_edges(self, axis: int) -> np.ndarray | None:
         """Chunk boundaries along a job axis, in ascending time."""

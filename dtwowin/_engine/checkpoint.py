@@ -1,0 +1,148 @@
+"""Keeping each range's partial result on disk, so that a killed job resumes where it stopped.
+
+A checkpoint is a folder with `checkpoint.json` and one `.npz` file a range. The archive's own CRC reveals
+a piece that is cut short or damaged, so pieces need no atomic write. Nothing is pickled.
+"""
+
+import hashlib
+import json
+import warnings
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import fsspec
+import numpy as np
+
+from .._core.moments import Scatter
+from .._core.partial import Batch, Partial
+from .._core.sums import Level, Sums
+
+FORMAT_VERSION = 1
+_MANIFEST = "checkpoint.json"
+_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Partial, Sums, Level, Batch, Scatter)}
+
+
+def _describe(tree: Any, arrays: dict[np.dtype, list[np.ndarray]]) -> Any:
+    """A JSON outline of `tree`. Its arrays are moved to `arrays`, by dtype."""
+    if isinstance(tree, np.ndarray):
+        arrays.setdefault(tree.dtype, []).append(tree)
+        return {"dtype": tree.dtype.name, "shape": tree.shape}
+    if isinstance(tree, dict):
+        return {"items": [[key, _describe(value, arrays)] for key, value in tree.items()]}
+    if isinstance(tree, tuple):
+        items = [_describe(item, arrays) for item in tree]
+        return {"record": type(tree).__name__, "fields": items} if hasattr(tree, "_fields") else items
+    return tree
+
+
+def _rebuild(outline: Any, take: Callable[[str, list[int]], np.ndarray]) -> Any:
+    if isinstance(outline, list):
+        return tuple(_rebuild(item, take) for item in outline)
+    if not isinstance(outline, dict):
+        return outline
+    if "dtype" in outline:
+        return take(outline["dtype"], outline["shape"])
+    if "items" in outline:
+        return {key: _rebuild(value, take) for key, value in outline["items"]}
+    return _RECORDS[outline["record"]](*_rebuild(outline["fields"], take))
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    url: str
+    storage_options: dict[str, Any] = field(default_factory=dict, repr=False)
+    identity: str = ""  # of the job, so that a stray piece from another is never used
+
+    def _locate(self, name: str = "") -> tuple[Any, str]:
+        filesystem, folder = fsspec.url_to_fs(self.url, **self.storage_options)
+        return filesystem, f"{folder.rstrip('/')}/{name}" if name else folder
+
+    def manifest(self) -> dict[str, Any] | None:
+        """What an earlier run recorded; None if there was none."""
+        filesystem, path = self._locate(_MANIFEST)
+        folder = self._locate()[1]
+        filesystem.invalidate_cache()
+        if not filesystem.exists(path):
+            others = filesystem.ls(folder, detail=False) if filesystem.exists(folder) else []
+            if any(not name.endswith(f"{_MANIFEST}.new") for name in others):
+                raise ValueError(f"{folder!r} holds other files and is not a checkpoint; name an empty folder")
+            return None
+        try:
+            manifest = json.loads(filesystem.cat_file(path))
+            version = manifest["format"]
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"{path!r} is damaged; delete the checkpoint or name another folder") from None
+        if version != FORMAT_VERSION:
+            raise ValueError(f"{path!r} has format {version!r}, and this dtwowin reads {FORMAT_VERSION}; upgrade it")
+        return manifest
+
+    def begin(self, settings: dict[str, Any], fingerprint: str, layout: Any) -> "Checkpoint":
+        """Start a checkpoint, or confirm that the existing one is of this very job."""
+        wanted = json.loads(json.dumps({"settings": settings, "input": fingerprint, "layout": layout}))
+        found = self.manifest()
+        filesystem, path = self._locate(_MANIFEST)
+        if found is None:
+            filesystem.makedirs(self._locate()[1], exist_ok=True)
+            filesystem.pipe_file(f"{path}.new", json.dumps({"format": FORMAT_VERSION, **wanted}).encode())
+            filesystem.mv(f"{path}.new", path)
+        elif any(found.get(key) != value for key, value in wanted.items()):
+            raise ValueError(f"the checkpoint was made {_difference(found, wanted)}; delete it or name another folder")
+        identity = hashlib.sha256(json.dumps(wanted, sort_keys=True).encode()).hexdigest()
+        return Checkpoint(self.url, self.storage_options, identity)
+
+    def pieces(self) -> int:
+        filesystem, folder = self._locate()
+        return sum(name.endswith(".npz") for name in filesystem.ls(folder, detail=False))
+
+    def recall(self, name: str, compute: Callable[[], Any]) -> Any:
+        """The stored piece, or else the computed one, which is then stored."""
+        filesystem, path = self._locate(f"{name}.npz")
+        if filesystem.exists(path):
+            try:
+                with filesystem.open(path, "rb") as file:
+                    return self._read(file, name)
+            except Exception:  # zipfile, NumPy and json each have several ways to say so
+                warnings.warn(f"checkpoint piece {name} is damaged, and is computed again", stacklevel=1)
+        piece = compute()
+        arrays: dict[np.dtype, list[np.ndarray]] = {}
+        outline = json.dumps([self.identity, name, _describe(piece, arrays)]).encode()
+        with filesystem.open(path, "wb") as file:
+            _write(file, outline, arrays)
+        return piece
+
+    def _read(self, file: Any, name: str) -> Any:
+        with np.load(file, allow_pickle=False) as archive:
+            stored = dict(archive)
+        identity, own_name, outline = json.loads(stored.pop("outline").tobytes())
+        if (identity, own_name) != (self.identity, name):
+            raise ValueError("a piece of another job")
+
+        def take(dtype: str, shape: list[int]) -> np.ndarray:
+            values, stored[dtype] = np.split(stored[dtype], [int(np.prod(shape))])
+            return values.reshape(shape)
+
+        return _rebuild(outline, take)
+
+
+def _write(file: Any, outline: bytes, arrays: dict[np.dtype, list[np.ndarray]]) -> None:
+    """As `numpy.savez` of each dtype's arrays joined, but without holding the joined copy."""
+
+
+    members = {"outline": [np.frombuffer(outline, np.uint8)]} | {dtype.name: same for dtype, same in arrays.items()}
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, parts in members.items():
+            header = {"descr": parts[0].dtype.str, "fortran_order": False, "shape": (sum(p.size for p in parts),)}
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array_header_1_0(member, header)
+                for part in parts:
+                    member.write(part.tobytes())
+
+
+def _difference(found: dict[str, Any], wanted: dict[str, Any]) -> str:
+    old, new = found.get("settings", {}), wanted["settings"]
+    changed = [f"{key}={old.get(key)!r}, not {new.get(key)!r}" for key in {**old, **new} if old.get(key) != new.get(key)]
+    if changed:
+        return "with " + " and ".join(changed)
+    return "from other input files, or they have changed" if found.get("input") != wanted["input"] else "with other tiles"
