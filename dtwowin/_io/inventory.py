@@ -1,0 +1,93 @@
+"""Take stock of the files behind variables, without reading their values."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import xarray as xr
+
+from dtwowin._engine.sources import array_behind
+from dtwowin._io.dates import TimeReader
+from dtwowin._io.joining import JoinedReader
+from dtwowin._io.labelling import TextReader
+from dtwowin._io.locations import Location, Paths, locate
+from dtwowin._io.opening import open_part, recognise
+from dtwowin._io.reader import Reader, Source, chunk_count
+from dtwowin._io.zarr_groups import describe_zarr
+from dtwowin._io.zarr_reader import ZarrSource, watch_store
+
+# The names under which fsspec's file systems give a file's version, the most telling first.
+_VERSION_KEYS = ("ETag", "etag", "generation", "md5Hash", "mtime", "LastModified", "last_modified", "created")
+
+
+def count_absent(variable: xr.DataArray) -> tuple[int, int] | None:
+    """Return the numbers of absent and of all stored chunks, or None unless this is a whole Zarr array."""
+    behind = None if variable.chunks is None else watch_store(array_behind(variable.data))
+    sources = [source for source in _sources(behind) if isinstance(source, ZarrSource)]
+    if not sources:
+        return None
+    total = sum(chunk_count(source.shape, source.chunks) for source in sources)
+    return total - sum(source.count_present() for source in sources), total
+
+
+def _sources(reader: Any) -> Iterator[Source]:
+    if isinstance(reader, JoinedReader):
+        for part in reader.parts:
+            yield from _sources(part)
+    elif isinstance(reader, TimeReader | TextReader):
+        yield reader.stored.source
+    elif isinstance(reader, Reader):
+        yield reader.source
+
+
+def fingerprint(
+    paths: Paths,
+    variables: list[str],
+    *,
+    group: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> str:
+    """Hash the names, sizes and versions of the files behind some variables.
+
+    In a Zarr store those are the files of these variables and of the coordinates, and the metadata.
+    """
+    digest = hashlib.sha256()
+    for location in locate(paths, storage_options):
+        for entry in _entries(location, variables, group):
+            digest.update(json.dumps(entry, sort_keys=True, default=str).encode())
+    return digest.hexdigest()
+
+
+def _entries(location: Location, variables: list[str], group: str | None) -> Iterator[Any]:
+    yield [str(location).rstrip("/"), (group or "").strip("/")]
+    if recognise(location) is not describe_zarr:
+        filesystem, path = location.resolve()
+        yield _version(filesystem.info(os.path.realpath(path) if location.is_local else path))
+        return
+    part, attrs = open_part(location, describe_zarr(location), group, "fill")
+    yield attrs
+    for name, item in sorted(part.items.items()):
+        for source in _sources(item.data):
+            if (item.is_coordinate or name in variables) and isinstance(source, ZarrSource):
+                yield [name, source.metadata.to_dict()]
+                yield from _files(location, source.path)
+
+
+def _files(location: Location, array_path: str) -> Iterator[Any]:
+    filesystem, root = location.resolve()
+    folder = f"{root}/{array_path}".rstrip("/")
+    if not location.is_local:
+        filesystem.invalidate_cache()
+        for name, info in sorted(filesystem.find(folder, detail=True).items()):
+            yield [name, _version(info)]
+        return
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        folders.sort()
+        stats = ((name, os.stat(f"{parent}/{name}")) for name in sorted(names))
+        yield [parent, [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]]
+
+
+def _version(info: Mapping[str, Any]) -> list[Any]:
+    return [info.get("size"), next((info[key] for key in _VERSION_KEYS if info.get(key)), None)]

@@ -1,0 +1,275 @@
+"""Read Zarr arrays chunk by chunk, so that absent and damaged chunks do not go unnoticed."""
+
+import base64
+import contextlib
+import itertools
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import zarr
+
+from dtwowin._io.locations import without_secrets
+from dtwowin._io.reader import SLAB_BYTES, Box, Decoding, Overlap, Reader, chunk_count, overlaps
+from dtwowin._io.zarr_codecs import Decoder, choose_decoder
+from dtwowin._io.zarr_storage import Request, keys_of
+
+_ABSENT_OFFSET = 2**64 - 1
+_CONCURRENT_REQUESTS = 64
+_PASSIVE_WRAPPERS = (
+    "ImplicitToExplicitIndexingAdapter",
+    "CopyOnWriteArray",
+    "MemoryCachedArray",
+    "NativeEndiannessArray",
+)
+
+
+class ZarrSource:
+    """The stored values of a Zarr array. For a sharded one, `chunks` are the inner chunks."""
+
+    may_lack_chunks = True
+
+    def __init__(self, array: zarr.Array) -> None:
+        store = without_secrets(str(array.store)).removeprefix("file://")
+        self.label = f"variable {array.path!r} of {store}" if array.path else f"the array {store}"
+        self.path, self.metadata = array.path, array.metadata
+        described: dict[str, Any] = array.metadata.to_dict()
+        if described.get("chunk_grid", {}).get("name", "regular") != "regular":
+            raise ValueError(f"{self.label} has chunks of varying size: open it with xarray.open_zarr")
+        self.shape, self.chunks, self.dtype = tuple(array.shape), tuple(array.chunks), np.dtype(array.dtype)
+        self.fill = np.zeros((), self.dtype)[()] if array.fill_value is None else array.fill_value
+        self.keys = keys_of(array)
+        self.per_shard: tuple[int, ...] | None = None
+        if array.shards is not None:
+            self.per_shard = tuple(
+                shard // chunk for shard, chunk in zip(array.shards, self.chunks, strict=True)
+            )
+            sharding = described["codecs"][0]["configuration"]
+            described = {**described, "codecs": sharding["codecs"]}
+            index = {**described, "codecs": sharding["index_codecs"], "data_type": "uint64", "fill_value": 0}
+            self.index_decoder = choose_decoder(index, (*self.per_shard, 2), np.dtype(np.uint64))
+            checksums = sum(step["name"] == "crc32c" for step in sharding["index_codecs"])
+            self.index_bytes = 16 * math.prod(self.per_shard) + 4 * checksums
+            self.index_start = 0 if sharding.get("index_location") == "start" else -self.index_bytes
+        self.hides_absent = any(step["name"] == "sharding_indexed" for step in described.get("codecs", ()))
+        steps = [described.get("compressor"), *(described.get("filters") or ())]
+        if any(step and step["id"] == "pickle" for step in steps):
+            raise ValueError(f"{self.label} is stored as pickles, which are never loaded: rewrite it without")
+        self.decoder = choose_decoder(described, self.chunks, self.dtype)
+
+    def pieces(self, box: Box, out: np.ndarray | None) -> Iterator[tuple[Box, np.ndarray | None]]:
+        scratch = np.empty(self.chunks, self.dtype)  # untouched pages cost nothing
+        wanted = overlaps(box, self.chunks)
+        fetched = self._fetch_chunks(wanted) if self.per_shard is None else self._fetch_inner(wanted)
+        reachable = False
+        for overlap, key, data in fetched:
+            if data is None:
+                reachable = reachable or self._check_reachable()
+                yield overlap.in_box, None
+                continue
+            target = scratch if out is None else out[(*overlap.in_box, ...)]
+            if target.shape != self.chunks or not target.flags.c_contiguous:
+                target = scratch
+            chunk = self._decode(self.decoder, data, target, key)
+            if chunk is not target or target is scratch:
+                yield overlap.in_box, chunk[(*overlap.in_chunk, ...)]
+
+    def count_present(self) -> int:
+        """Count the chunks that exist, from a listing and the indexes of the shards."""
+        names = set(self.keys.names())
+        grid = [chunk_count([length], [size]) for length, size in zip(self.shape, self.chunks, strict=True)]
+        per_file = self.per_shard or (1,) * len(grid)
+        files = itertools.product(
+            *(range(-(-count // per)) for count, per in zip(grid, per_file, strict=True))
+        )
+        present = (position for position in files if self.metadata.encode_chunk_key(position) in names)
+        if self.per_shard is None:
+            return sum(1 for _ in present)
+        total = 0
+        for position, _, index in self._fetch_indexes(present):
+            inside = (
+                slice(count - at * per) for count, at, per in zip(grid, position, per_file, strict=True)
+            )
+            total += 0 if index is None else int(np.count_nonzero(index[(*inside, 0)] != _ABSENT_OFFSET))
+        return total
+
+    def _fetch_chunks(self, wanted: Iterable[Overlap]) -> Iterator[tuple[Overlap, str, Any]]:
+        for batch in _batches(wanted, math.prod(self.chunks) * self.dtype.itemsize):
+            keys = [self.metadata.encode_chunk_key(overlap.position) for overlap in batch]
+            yield from zip(batch, keys, self.keys.fetch([Request(key) for key in keys]), strict=True)
+
+    def _fetch_indexes(self, shards: Iterable[tuple[int, ...]]) -> Iterator[tuple[Any, str, Any]]:
+        assert self.per_shard is not None
+        for batch in _batches(shards, self.index_bytes):
+            requests = [
+                Request(self.metadata.encode_chunk_key(shard), self.index_start, self.index_bytes)
+                for shard in batch
+            ]
+            for shard, (key, _, _), data in zip(batch, requests, self.keys.fetch(requests), strict=True):
+                target = np.empty((*self.per_shard, 2), np.uint64)
+                yield (
+                    shard,
+                    key,
+                    None if data is None else self._decode(self.index_decoder, data, target, key),
+                )
+
+    def _fetch_inner(self, wanted: Iterable[Overlap]) -> Iterator[tuple[Overlap, str, Any]]:
+        assert self.per_shard is not None
+        by_shard = defaultdict(list)
+        for overlap in wanted:
+            places = [divmod(at, per) for at, per in zip(overlap.position, self.per_shard, strict=True)]
+            by_shard[tuple(outer for outer, _ in places)].append(
+                (overlap, tuple(inner for _, inner in places))
+            )
+        for shard, key, index in self._fetch_indexes(by_shard):
+            spans = []
+            for overlap, inner in by_shard[shard]:
+                if index is None or index[inner][0] == _ABSENT_OFFSET:
+                    yield overlap, key, None
+                else:
+                    spans.append((*index[inner].tolist(), overlap))
+            runs = _adjacent_runs(spans)
+            requests = [Request(key, run[0][0], run[-1][0] + run[-1][1] - run[0][0]) for run in runs]
+            largest = max((request.length or 0 for request in requests), default=0)
+            fetched = itertools.chain.from_iterable(map(self.keys.fetch, _batches(requests, largest)))
+            for run, request, data in zip(runs, requests, fetched, strict=True):
+                for start, length, overlap in run:
+                    first = start - request.start
+                    yield overlap, key, b"" if data is None else data[first : first + length]
+
+    def _decode(self, decoder: Decoder, data: Any, target: np.ndarray, key: str) -> np.ndarray:
+        try:
+            return decoder.decode(data, target)
+        except MemoryError:
+            raise
+        except Exception as error:  # every codec has its own kind of error
+            raise ValueError(
+                f"chunk {key!r} of {self.label} cannot be decoded ({error}): "
+                "restore that file, or delete it to treat its samples as missing"
+            ) from error
+
+    def _check_reachable(self) -> bool:
+        """A worker that cannot see the store must not take it for one without chunks."""
+        key = ".zarray" if self.metadata.zarr_format == 2 else "zarr.json"
+        if next(self.keys.fetch([Request(key)])) is None:
+            raise FileNotFoundError(f"{self.label} is gone, or cannot be reached from this machine")
+        return True
+
+
+def _batches(items: Iterable[Any], item_bytes: int) -> Iterator[list[Any]]:
+    """Group requests so that many small ones travel together, but few large ones."""
+    size = min(_CONCURRENT_REQUESTS, max(2, SLAB_BYTES // max(item_bytes, 1)))
+    iterator = iter(items)
+    while batch := list(itertools.islice(iterator, size)):
+        yield batch
+
+
+def _adjacent_runs(spans: list[Any]) -> list[list[Any]]:
+    """Join (start, length, ...) spans that follow each other, up to a megabyte a request."""
+    runs: list[list[Any]] = []
+    end = -1
+    for span in sorted(spans, key=lambda span: span[0]):
+        if span[0] != end or span[0] + span[1] - runs[-1][0][0] > 2**20:
+            runs.append([])
+        runs[-1].append(span)
+        end = span[0] + span[1]
+    return runs
+
+
+def stored_attrs(array: zarr.Array) -> dict[str, Any]:
+    """An array's attributes, with `_FillValue` set to the number that marks a missing value."""
+    attrs: dict[str, Any] = dict(array.attrs)
+    if "_FillValue" in attrs and array.dtype.kind in "fc":
+        # xarray writes floats as base64 text, and complex numbers as two of them.
+        with contextlib.suppress(ValueError, TypeError):
+            texts = attrs["_FillValue"] if array.dtype.kind == "c" else [attrs["_FillValue"]]
+            parts = [np.frombuffer(base64.b64decode(text, validate=True), "<f8").item() for text in texts]
+            attrs["_FillValue"] = complex(*parts) if array.dtype.kind == "c" else parts[0]
+    # Format 2 has one field for both meanings. zarr.zeros and zarr.ones mean no gaps by it.
+    if (
+        array.metadata.zarr_format == 2
+        and array.dtype.kind in "iufc"
+        and array.fill_value not in (None, 0, 1)
+    ):
+        attrs.setdefault("_FillValue", array.fill_value)
+    return attrs
+
+
+def check_watchable(reader: Reader) -> None:
+    """Refuse the rare layouts whose absent chunks would pass for data."""
+    source = reader.source
+    hidden = isinstance(source, ZarrSource) and source.hides_absent and reader.absent == "missing"
+    if hidden and not np.isnan(reader.decoded_fill()):
+        raise ValueError(
+            f"{source.label} has shards inside other codecs, where absent chunks cannot be seen: "
+            'open it with dtwowin.open_dataset(..., absent="fill") to read them as the fill value'
+        )
+
+
+class ZarrReader(Reader):
+    """The true values of a Zarr array: masked, unpacked, and NaN where a chunk is absent.
+
+    Integers come out as float64, so that they can hold NaN, unless `absent` is "fill".
+    """
+
+    def __init__(self, array: zarr.Array, absent: str = "missing") -> None:
+        source = ZarrSource(array)
+        super().__init__(
+            source, Decoding.from_attrs(source, stored_attrs(array), gaps=absent != "fill"), absent
+        )
+        check_watchable(self)
+
+
+def watch_store(array_like: Any) -> Any:
+    """Swap a whole Zarr array, bare or in xarray's lazy wrappers, for a reader of the same values.
+
+    The reader reports absent and damaged chunks, and gives integers as float64. Anything else is
+    returned unchanged. Nothing is read.
+    """
+    array, functions = _unwrap(array_like)
+    if array is None or array.dtype.kind not in "biufc" or np.dtype(array_like.dtype).kind not in "biufc":
+        return array_like
+    try:
+        source = ZarrSource(array)
+    except ValueError:
+        return array_like
+    if source.hides_absent:
+        return array_like
+    dtype = np.dtype(array_like.dtype).newbyteorder("=")
+    reader = Reader(
+        source, Decoding(dtype if dtype.kind in "fc" else np.dtype(np.float64), functions=functions)
+    )
+    if array.metadata.zarr_format == 2 and array.fill_value == 0 and np.isnan(reader.decoded_fill()):
+        warnings.warn(
+            f"xarray reads every zero in {source.label} as missing, because its fill_value is 0. "
+            "Open it with dtwowin.open_dataset to keep the zeros.",
+            stacklevel=2,
+        )
+    return reader
+
+
+def _unwrap(layer: Any) -> tuple[zarr.Array | None, tuple[Any, ...]]:
+    """Find the Zarr array under xarray's wrappers, and the elementwise functions they apply to it."""
+    shape = getattr(layer, "shape", None)
+    functions: list[Any] = []
+    try:
+        while not isinstance(layer, zarr.Array):
+            kind = type(layer).__name__ if type(layer).__module__.startswith("xarray.") else None
+            if kind == "ZarrArrayWrapper":
+                layer = layer.get_array()
+                continue
+            if kind == "_ElementwiseFunctionArray":
+                functions.insert(0, layer.func)
+            elif kind == "LazilyIndexedArray":
+                for item, length in zip(layer.key.tuple, layer.array.shape, strict=True):
+                    if not isinstance(item, slice) or range(length)[item] != range(length):
+                        return None, ()
+            elif kind not in _PASSIVE_WRAPPERS:
+                return None, ()
+            layer = layer.array
+    except (AttributeError, ValueError):  # another version of xarray has other wrappers
+        return None, ()
+    return (layer, tuple(functions)) if layer.shape == shape else (None, ())
