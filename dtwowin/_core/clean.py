@@ -81,7 +81,9 @@ class _Signal:
         if self.geometry.basis == 2:
             back = np.arange(1, reach + 1)
             steps.append(gained * position(self.start - back) - lost * position(self.stop - back))
-        return [np.concatenate(pair, axis=-1).cumsum(axis=-1) for pair in zip(self.moments, steps, strict=True)]
+        return [
+            np.concatenate(pair, axis=-1).cumsum(axis=-1) for pair in zip(self.moments, steps, strict=True)
+        ]
 
     def level(self, counts: tuple[float, ...]) -> Level:
         kept = tuple(self.present * count for count in counts[: 2 * self.geometry.basis - 1])
@@ -164,7 +166,10 @@ def _table(
     if geometry.basis == 1:
         return (data, left[0]), (right[0], pairs)
     step = lags / geometry.samples
-    left_middle, right_middle = middle - left_delay / geometry.samples, middle - right_delay / geometry.samples
+    left_middle, right_middle = (
+        middle - left_delay / geometry.samples,
+        middle - right_delay / geometry.samples,
+    )
     return (
         (data, left[0], left[1] - step * left[0]),
         (right[0], pairs, pairs * right_middle),

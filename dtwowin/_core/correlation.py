@@ -78,7 +78,9 @@ class Correlation:
         recipe = self.recipe
         if recipe.finds_omega:
             return abs(self.lags) <= recipe.limit
-        return np.ones(self.lags.size, bool) if self.is_auto and self.index else np.isin(self.lags, recipe.lags)
+        return (
+            np.ones(self.lags.size, bool) if self.is_auto and self.index else np.isin(self.lags, recipe.lags)
+        )
 
     @cached_property
     def strength(self) -> np.ndarray:

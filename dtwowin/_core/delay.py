@@ -58,7 +58,9 @@ def _phase_transform(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
     for lo, hi in runs_of(np.ones(lags.size, bool), lags):
         run = (lags >= lo) & (lags <= hi)
         edge = (hi - lo) // 8
-        spectrum = scipy.fft.fft(values[..., run] * flat_top(lags[run], lo + edge, hi - edge, edge), 2 * (hi - lo + 1))
+        spectrum = scipy.fft.fft(
+            values[..., run] * flat_top(lags[run], lo + edge, hi - edge, edge), 2 * (hi - lo + 1)
+        )
         sharpened = scipy.fft.ifft(ratio(spectrum, abs(spectrum)))[..., : hi - lo + 1]
         result[..., run] = sharpened if values.dtype.kind == "c" else sharpened.real
     return result

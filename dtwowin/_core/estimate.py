@@ -75,7 +75,9 @@ def _select_all(tree: Any, box: Box) -> Any:
     return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
 
 
-def finalize(recipe: Recipe, passes: Sequence[LagSums], same: np.ndarray, into: dict[str, np.ndarray]) -> None:
+def finalize(
+    recipe: Recipe, passes: Sequence[LagSums], same: np.ndarray, into: dict[str, np.ndarray]
+) -> None:
     """Fill `into` with the outputs. `same` marks the series in which y is x, as on a matrix's diagonal."""
     shape = same.shape[:-1]
     for box in boxes(shape, box_size(shape, max(1, FINALIZE_VALUES // finalize_width(recipe)))):
@@ -98,7 +100,9 @@ class Estimate:
         self.missing_samples, self.infinite_samples = np.rint(missing / copies), infinite // copies
         self.skipped_blocks = sum(sums.tallies[3] for sums in passes)
         if infinite.any():
-            warnings.warn("the input has infinite values, so the results of those series are NaN", stacklevel=2)
+            warnings.warn(
+                "the input has infinite values, so the results of those series are NaN", stacklevel=2
+            )
 
     def output(self, name: str) -> np.ndarray:
         values = getattr(self, name)
@@ -107,7 +111,9 @@ class Estimate:
             values = np.broadcast_to(values, (*values.shape[:-1], shown.size))[..., shown]
             if self.recipe.auto and not self.main.is_auto:  # distant intervals, each with its mirror image
                 mirror = values[..., ::-1]
-                values = (values + mirror.conj()) / 2 if values.dtype.kind in "fc" else np.maximum(values, mirror)
+                values = (
+                    (values + mirror.conj()) / 2 if values.dtype.kind in "fc" else np.maximum(values, mirror)
+                )
         spoiled = (self.infinite_samples > 0) | (self.main.size == 0)
         if spoiled.any() and output_layout(self.recipe, name)[1].kind in "fc":
             return np.where(spoiled, np.nan, values)
@@ -141,17 +147,26 @@ class Estimate:
 
     @property
     def in_omega(self) -> np.ndarray:
-        return self.main.strength > 1 if self.recipe.omega is None else inside(self.recipe.given, self.main.lags)
+        return (
+            self.main.strength > 1 if self.recipe.omega is None else inside(self.recipe.given, self.main.lags)
+        )
 
     def _for_each_pair(self, describe: str) -> np.ndarray:
         return np.concatenate(
-            [getattr(g.pair, describe)(np.arange(-g.reach, g.reach + 1) + g.shift) for g in self.recipe.geometries]
+            [
+                getattr(g.pair, describe)(np.arange(-g.reach, g.reach + 1) + g.shift)
+                for g in self.recipe.geometries
+            ]
         )
 
     @property
     def pairs(self) -> np.ndarray:
         counts = self.main.gather(lambda sums: sums.tallies[0])
-        return counts if isinstance(self.recipe.method, EveryPair) else counts * self._for_each_pair("pairs_per_block")
+        return (
+            counts
+            if isinstance(self.recipe.method, EveryPair)
+            else counts * self._for_each_pair("pairs_per_block")
+        )
 
     @cached_property
     def _pair_window(self) -> np.ndarray:
@@ -234,7 +249,9 @@ class Estimate:
         """By formula, since cutting a steep signal into batches adds leakage that the whole record lacks."""
         decision, power = self.decision, self._cross
         left, right = decision.filters
-        scale = np.sqrt(left.residual * self.autos[0].variance) * np.sqrt(right.residual * self.autos[-1].variance)
+        scale = np.sqrt(left.residual * self.autos[0].variance) * np.sqrt(
+            right.residual * self.autos[-1].variance
+        )
         level = abs(power) if self.main.is_auto else scale / abs(self._responses[0] * self._responses[1])
         coherent = squared(ratio(abs(power), level))
         lags = total(decision.window**2)
@@ -279,7 +296,9 @@ class Estimate:
     def transfer_function(self) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):
             h2 = self.recipe.variant == "H2"
-            return self.grid.ascending(self._powers[1] / self._cross if h2 else self._cross.conj() / self._powers[0])
+            return self.grid.ascending(
+                self._powers[1] / self._cross if h2 else self._cross.conj() / self._powers[0]
+            )
 
     @property
     def transfer_function_stderr(self) -> np.ndarray:

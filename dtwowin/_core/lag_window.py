@@ -69,7 +69,10 @@ def _narrowed_pair(recipe: Recipe, method: TwoWindows, products: list[Correlatio
     main, hull = products[0], _omega(recipe, products)
     margin, closed = hull.transition(recipe.limit, None)
     closed = closed & main.testable
-    lo, hi = np.where(closed, hull.lo - margin, -recipe.limit), np.where(closed, hull.hi + margin, recipe.limit)
+    lo, hi = (
+        np.where(closed, hull.lo - margin, -recipe.limit),
+        np.where(closed, hull.hi + margin, recipe.limit),
+    )
     widest = method.pair(-recipe.limit, recipe.limit).super_window(main.lags)
 
     def reweight(lo: int, hi: int) -> np.ndarray:
@@ -122,7 +125,9 @@ class _Trimmed:
         if self.main.is_auto:
             return _Candidate(window, window, closed)
         half = hull.half_width
-        return _Candidate(window, per_series(partial(flat_top, self.autos[0].lags), -half, half, transition), closed)
+        return _Candidate(
+            window, per_series(partial(flat_top, self.autos[0].lags), -half, half, transition), closed
+        )
 
     def _sound(self, window: np.ndarray, whitened: bool) -> np.ndarray:
         """Whether the auto-spectra under `window` neither ring nor stray from their fitted models."""
@@ -130,10 +135,16 @@ class _Trimmed:
         for index, (auto, one) in enumerate(zip(self.autos, self.filters, strict=True)):
             values = self.filtered[index - len(self.autos)] if whitened else auto.values
             spectrum = self.grid.transform(values * window, auto.lags).real
-            verdict = verdict & (spectrum.min(-1, keepdims=True) >= -_RINGING * spectrum.max(-1, keepdims=True))
-            relative = ratio(spectrum if whitened else spectrum * self.gains[index], one.residual * auto.variance, 1)
+            verdict = verdict & (
+                spectrum.min(-1, keepdims=True) >= -_RINGING * spectrum.max(-1, keepdims=True)
+            )
+            relative = ratio(
+                spectrum if whitened else spectrum * self.gains[index], one.residual * auto.variance, 1
+            )
             wrong = (relative > _MISFIT) | (relative < 1 / _MISFIT)
-            verdict = verdict & ((wrong.mean(axis=-1, keepdims=True) <= _MISFIT_SHARE) | (self.recipe.order == 0))
+            verdict = verdict & (
+                (wrong.mean(axis=-1, keepdims=True) <= _MISFIT_SHARE) | (self.recipe.order == 0)
+            )
         return verdict
 
     def _resolved(self, limit: int) -> np.ndarray:
@@ -188,7 +199,9 @@ class _Trimmed:
         centre = np.zeros(1, int)
         if recipe.is_ratio:  # centred on a delay, lest it lower the coherence
             own = main.hull
-            centre = np.where(own.transition(recipe.limit, None)[1] & (own.lo * own.hi > 0), own.centred(0).lo, 0)
+            centre = np.where(
+                own.transition(recipe.limit, None)[1] & (own.lo * own.hi > 0), own.centred(0).lo, 0
+            )
         smooth = per_series(partial(smooth_window, recipe, main.lags), centre)
         smooth_auto = per_series(lambda at: smooth_window(recipe, self.autos[0].lags + at, at), centre)
         unrelated = hull.empty & main.testable & (not main.is_auto or main.variance == 0)
@@ -227,10 +240,15 @@ class _Trimmed:
         if self.recipe.is_ratio:
             middle = sum(intervals[0]) // 2
             intervals = merge_intervals([(middle - half, middle + half)], self.method.tail)
-        tops = [flat_top(self.main.lags, lo - widen, hi + widen, self.method.tail(hi - lo)) for lo, hi in intervals]
+        tops = [
+            flat_top(self.main.lags, lo - widen, hi + widen, self.method.tail(hi - lo))
+            for lo, hi in intervals
+        ]
         return np.max(tops, axis=0) * np.isin(self.main.lags, self.recipe.lags)
 
-    def _decision(self, window: np.ndarray, auto: np.ndarray, closed: np.ndarray, whitened: np.ndarray) -> LagWindow:
+    def _decision(
+        self, window: np.ndarray, auto: np.ndarray, closed: np.ndarray, whitened: np.ndarray
+    ) -> LagWindow:
         if not whitened.any():
             return LagWindow(window, auto, closed)
         return LagWindow(window, auto, closed, whitened, (self.filters[0], self.filters[-1]), self.filtered)

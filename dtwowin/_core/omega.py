@@ -60,7 +60,9 @@ class Hull(NamedTuple):
 
 
 def _span(mask: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return lags[mask.argmax(axis=-1, keepdims=True)], lags[-1 - mask[..., ::-1].argmax(axis=-1, keepdims=True)]
+    return lags[mask.argmax(axis=-1, keepdims=True)], lags[
+        -1 - mask[..., ::-1].argmax(axis=-1, keepdims=True)
+    ]
 
 
 def find_hull(strength: np.ndarray, lags: np.ndarray) -> Hull:

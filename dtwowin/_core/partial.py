@@ -70,7 +70,11 @@ class LagSums(NamedTuple):
     scatter: tuple[Scatter, ...]
 
     def scatter_of(self, index: int) -> Scatter:
-        return self.scatter[index] if self.scatter else scatter_of(self.batch_sums[index], self.batch_weights[index])
+        return (
+            self.scatter[index]
+            if self.scatter
+            else scatter_of(self.batch_sums[index], self.batch_weights[index])
+        )
 
 
 EMPTY = Partial(None, {}, (), ())
@@ -129,7 +133,9 @@ def _centred(geometry: Geometry, sums: Sums, count: int) -> tuple[list[np.ndarra
         subtract_lines(table, lines[left], lines[right])[0][0]
         for table, (left, right) in zip(sums.tables[:count], geometry.products, strict=False)
     ]
-    return centred, tuple((level.pivot + line[0], *line[1:]) for level, line in zip(sums.levels, lines, strict=True))
+    return centred, tuple(
+        (level.pivot + line[0], *line[1:]) for level, line in zip(sums.levels, lines, strict=True)
+    )
 
 
 def _finish(geometry: Geometry, pooling: Pooling, number: int, sums: Sums) -> Partial:

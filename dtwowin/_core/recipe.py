@@ -76,6 +76,12 @@ class Recipe:
     def finds_omega(self) -> bool:
         return self.omega is None and not isinstance(self.method, WindowPair)
 
+    @property
+    def tells_closure(self) -> bool:
+        """Whether the outputs depend on an Omega found from the data, so `omega_closed` comes free."""
+        reweighted = not isinstance(self.method, EveryPair) and self.wants({"correlation", "coefficient"})
+        return self.finds_omega and (self.wants(_SPECTRA) or reweighted)
+
     @cached_property
     def intervals(self) -> list[Interval]:
         """The plateaus of the super-window."""
@@ -111,7 +117,9 @@ class Recipe:
             extra += tail(hi - lo + 2 * extra)
             spans = [(lo - extra, hi + extra)]
         last = self.samples - 1
-        return merge_intervals([(max(lo, -last), min(hi, last)) for lo, hi in spans], lambda _: _SEPARATE_PASS // 2)
+        return merge_intervals(
+            [(max(lo, -last), min(hi, last)) for lo, hi in spans], lambda _: _SEPARATE_PASS // 2
+        )
 
     @property
     def reach(self) -> int:
@@ -150,7 +158,9 @@ class Recipe:
     def geometries(self) -> tuple[Geometry, ...]:
         single = self.auto and len(self._spans) == 1
         autos = self.is_ratio or self.wants(_DELAYS | {"coefficient"})
-        autos = autos or (self.wants(_SPECTRA) and isinstance(self.method, EveryPair) and len(self._spans) == 1)
+        autos = autos or (
+            self.wants(_SPECTRA) and isinstance(self.method, EveryPair) and len(self._spans) == 1
+        )
         products = (AUTO_X,) if single else (CROSS, AUTO_X, AUTO_Y) if autos else (CROSS,)
         passes = [self._geometry(index, products) for index in range(len(self._spans))]
         tested = self._tested(len(products))
@@ -171,11 +181,9 @@ class Recipe:
         return make(pair.shift, pair.reach, pair=pair, both_ways=self.is_ratio or products == (AUTO_X,))
 
     def _tested(self, products: int) -> int:
-        trimmed = isinstance(self.method, EveryPair)
-        if self.is_ratio and (trimmed or self.finds_omega):
+        if self.is_ratio and (isinstance(self.method, EveryPair) or self.finds_omega):
             return products
-        reweighted = not trimmed and self.wants({"correlation", "coefficient"})
-        return int(self.wants(_STATISTICS) or (self.finds_omega and (self.wants(_SPECTRA) or reweighted)))
+        return int(self.wants(_STATISTICS) or self.tells_closure)
 
     def _batches(self, geometry: Geometry) -> int:
         """Batches must outlast the correlation to be independent, and be many for the test to have power."""

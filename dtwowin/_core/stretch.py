@@ -49,7 +49,9 @@ def sum_every_pair(
     group = min(count, blocks_per_group(shapes, size))
     buffers: dict[Hashable, np.ndarray] = {}
     for first in range(start, stop, group * hop):
-        blocks = _padded_blocks(rows(first - reach, min(first + group * hop, stop)), reach, hop, size, buffers)
+        blocks = _padded_blocks(
+            rows(first - reach, min(first + group * hop, stop)), reach, hop, size, buffers
+        )
         spectra = whole.transform(blocks)
         whole.add(spectra, spectra)
         spectra = halos.transform({name: values[..., :reach] for name, values in blocks.items()})
@@ -115,7 +117,9 @@ def _pivot(signal: Samples, start: int, stop: int) -> np.ndarray:
 
 def _level(geometry: Geometry, signal: Samples, start: int, stop: int, pivot: np.ndarray) -> Level:
     spans = _spans(signal, start, stop)
-    return reduce(add_levels, (measure_level(geometry, signal.padded(*span), span[0], pivot) for span in spans))
+    return reduce(
+        add_levels, (measure_level(geometry, signal.padded(*span), span[0], pivot) for span in spans)
+    )
 
 
 def _basis_rows(geometry: Geometry, weights: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
@@ -142,13 +146,17 @@ def _trimmed(
                 taper = end_taper(times, *geometry.record(index), geometry.taper)
                 values *= taper
                 weights = weights * taper
-            named |= {(index, a): row for a, row in enumerate([values, *_basis_rows(geometry, weights, times)])}
+            named |= {
+                (index, a): row for a, row in enumerate([values, *_basis_rows(geometry, weights, times)])
+            }
         return named
 
     left, right = geometry.products[0]
     row = _MASK if tapered else 1
     counted = ((left, row), (right, row))
-    found = sum_every_pair(geometry, signals, start, stop, rows, wanted | {counted: geometry.lags((left, right))})
+    found = sum_every_pair(
+        geometry, signals, start, stop, rows, wanted | {counted: geometry.lags((left, right))}
+    )
     return found, found[counted]
 
 
@@ -192,13 +200,17 @@ def _paired(
         blocks: dict[tuple[int, int], np.ndarray] = {}
         whole = []
         for index, (signal, pivot) in enumerate(zip(signals, pivots, strict=True)):
-            values, mask = (cut_blocks(a, frame, pair.hop) for a in existing(signal.padded(first, last), pivot))
+            values, mask = (
+                cut_blocks(a, frame, pair.hop) for a in existing(signal.padded(first, last), pivot)
+            )
             whole.append(mask[..., geometry.support(index)].min(axis=-1))
             weights = mask * whole[-1][..., None]
             rows = [values * weights, *_basis_rows(geometry, weights, times)]
             blocks |= {(index, a): row for a, row in enumerate(rows)}
         count = count + total(whole[one] * whole[other])
-        left = right = _windowed(products, blocks, pair.left, geometry.both_ways or pair.left is pair.right, 0)
+        left = right = _windowed(
+            products, blocks, pair.left, geometry.both_ways or pair.left is pair.right, 0
+        )
         if pair.left is not pair.right:
             right = _windowed(products, blocks, pair.right, geometry.both_ways, 1)
         products.add(left, right)
@@ -209,7 +221,11 @@ def _paired(
 
 
 def _windowed(
-    products: BlockProducts, blocks: dict[tuple[int, int], np.ndarray], window: np.ndarray, every: bool, side: int
+    products: BlockProducts,
+    blocks: dict[tuple[int, int], np.ndarray],
+    window: np.ndarray,
+    every: bool,
+    side: int,
 ) -> Rows:
     used = {names[side] for names in products.pairs}
     return products.transform({name: rows * window for name, rows in blocks.items() if every or name in used})

@@ -101,7 +101,8 @@ def _repivot(geometry: Geometry, sums: Sums, pivots: list[np.ndarray]) -> Sums:
         return sums
     levels = tuple(
         level._replace(
-            pivot=pivot, moments=tuple(m - move * c for m, c in zip(level.moments, level.counts, strict=False))
+            pivot=pivot,
+            moments=tuple(m - move * c for m, c in zip(level.moments, level.counts, strict=False)),
         )
         for level, pivot, (move,) in zip(sums.levels, pivots, moves, strict=True)
     )
@@ -118,13 +119,17 @@ def add_each(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> t
 
 def add_levels(a: Level, b: Level) -> Level:
     """Join two levels that share a pivot."""
-    return Level(a.pivot, add_each(a.moments, b.moments), add_each(a.counts, b.counts), a.infinite + b.infinite)
+    return Level(
+        a.pivot, add_each(a.moments, b.moments), add_each(a.counts, b.counts), a.infinite + b.infinite
+    )
 
 
 def add_sums(geometry: Geometry, first: Sums | None, second: Sums) -> Sums:
     if first is None:
         return second
-    pivots = [np.where(a.counts[0] > 0, a.pivot, b.pivot) for a, b in zip(first.levels, second.levels, strict=True)]
+    pivots = [
+        np.where(a.counts[0] > 0, a.pivot, b.pivot) for a, b in zip(first.levels, second.levels, strict=True)
+    ]
     first, second = _repivot(geometry, first, pivots), _repivot(geometry, second, pivots)
     return Sums(
         first.samples + second.samples,

@@ -34,7 +34,9 @@ def fit_filter(sums: np.ndarray, samples: np.ndarray, highest: int, choose_order
     It takes sums rather than means because only the sums are sure to be positive definite.
     """
     series = sums.shape[:-1]
-    sums = np.ascontiguousarray(ratio(sums[..., : highest + 1], sums[..., :1].real).reshape(-1, highest + 1).T)
+    sums = np.ascontiguousarray(
+        ratio(sums[..., : highest + 1], sums[..., :1].real).reshape(-1, highest + 1).T
+    )
     count = np.maximum(np.broadcast_to(samples[..., 0], series).ravel(), 2)
     taps = np.zeros_like(sums)
     taps[0] = 1
@@ -50,7 +52,9 @@ def fit_filter(sums: np.ndarray, samples: np.ndarray, highest: int, choose_order
     if choose_order:
         orders = (count * np.log(residuals) + np.arange(highest + 1)[:, None] * np.log(count)).argmin(axis=0)
     each = np.arange(count.size)
-    return Filter(*(a.reshape(*series, -1) for a in (history[orders, :, each], orders, residuals[orders, each])))
+    return Filter(
+        *(a.reshape(*series, -1) for a in (history[orders, :, each], orders, residuals[orders, each]))
+    )
 
 
 def whiten(values: np.ndarray, left: Filter, right: Filter) -> np.ndarray:

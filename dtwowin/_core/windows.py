@@ -95,7 +95,9 @@ class WindowPair:
     def relative_variance(self) -> float:
         """The number of blocks times the squared relative error of a smooth cross-spectrum."""
         steps = np.arange(0, self.left.size, self.hop)
-        terms = at_lags(overlap(self.left, self.left), steps) * at_lags(overlap(self.right, self.right), steps)
+        terms = at_lags(overlap(self.left, self.left), steps) * at_lags(
+            overlap(self.right, self.right), steps
+        )
         return float(2 * terms.sum() - terms[0])
 
 

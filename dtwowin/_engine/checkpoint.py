@@ -67,7 +67,9 @@ class Checkpoint:
         if not filesystem.exists(path):
             others = filesystem.ls(folder, detail=False) if filesystem.exists(folder) else []
             if any(not name.endswith(f"{_MANIFEST}.new") for name in others):
-                raise ValueError(f"{folder!r} holds other files and is not a checkpoint; name an empty folder")
+                raise ValueError(
+                    f"{folder!r} holds other files and is not a checkpoint; name an empty folder"
+                )
             return None
         try:
             manifest = json.loads(filesystem.cat_file(path))
@@ -75,7 +77,9 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path!r} is damaged; delete the checkpoint or name another folder") from None
         if version != FORMAT_VERSION:
-            raise ValueError(f"{path!r} has format {version!r}, and this dtwowin reads {FORMAT_VERSION}; upgrade it")
+            raise ValueError(
+                f"{path!r} has format {version!r}, and this dtwowin reads {FORMAT_VERSION}; upgrade it"
+            )
         return manifest
 
     def begin(self, settings: dict[str, Any], fingerprint: str, layout: Any) -> "Checkpoint":
@@ -88,7 +92,9 @@ class Checkpoint:
             filesystem.pipe_file(f"{path}.new", json.dumps({"format": FORMAT_VERSION, **wanted}).encode())
             filesystem.mv(f"{path}.new", path)
         elif any(found.get(key) != value for key, value in wanted.items()):
-            raise ValueError(f"the checkpoint was made {_difference(found, wanted)}; delete it or name another folder")
+            raise ValueError(
+                f"the checkpoint was made {_difference(found, wanted)}; delete it or name another folder"
+            )
         identity = hashlib.sha256(json.dumps(wanted, sort_keys=True).encode()).hexdigest()
         return Checkpoint(self.url, self.storage_options, identity)
 
@@ -129,11 +135,16 @@ class Checkpoint:
 def _write(file: Any, outline: bytes, arrays: dict[np.dtype, list[np.ndarray]]) -> None:
     """As `numpy.savez` of each dtype's arrays joined, but without holding the joined copy."""
 
-
-    members = {"outline": [np.frombuffer(outline, np.uint8)]} | {dtype.name: same for dtype, same in arrays.items()}
+    members = {"outline": [np.frombuffer(outline, np.uint8)]} | {
+        dtype.name: same for dtype, same in arrays.items()
+    }
     with zipfile.ZipFile(file, "w") as archive:
         for name, parts in members.items():
-            header = {"descr": parts[0].dtype.str, "fortran_order": False, "shape": (sum(p.size for p in parts),)}
+            header = {
+                "descr": parts[0].dtype.str,
+                "fortran_order": False,
+                "shape": (sum(p.size for p in parts),),
+            }
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array_header_1_0(member, header)
                 for part in parts:
@@ -142,7 +153,15 @@ def _write(file: Any, outline: bytes, arrays: dict[np.dtype, list[np.ndarray]]) 
 
 def _difference(found: dict[str, Any], wanted: dict[str, Any]) -> str:
     old, new = found.get("settings", {}), wanted["settings"]
-    changed = [f"{key}={old.get(key)!r}, not {new.get(key)!r}" for key in {**old, **new} if old.get(key) != new.get(key)]
+    changed = [
+        f"{key}={old.get(key)!r}, not {new.get(key)!r}"
+        for key in {**old, **new}
+        if old.get(key) != new.get(key)
+    ]
     if changed:
         return "with " + " and ".join(changed)
-    return "from other input files, or they have changed" if found.get("input") != wanted["input"] else "with other tiles"
+    return (
+        "from other input files, or they have changed"
+        if found.get("input") != wanted["input"]
+        else "with other tiles"
+    )

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
@@ -46,9 +47,11 @@ def task_budget(lazy: bool = True) -> int:
     budgets = [worker_budget(w["memory_limit"], w["nthreads"]) for w in workers or [] if w["memory_limit"]]
     if budgets:
         return min(budgets)
-    import psutil
+    return min(_LOCAL_BUDGET, machine_memory() // (2 * CPU_COUNT if lazy else 2))
 
-    return min(_LOCAL_BUDGET, psutil.virtual_memory().total // (2 * CPU_COUNT if lazy else 2))
+
+def machine_memory() -> int:
+    return psutil.virtual_memory().total
 
 
 def local_limit(workers: int) -> int:

@@ -25,6 +25,14 @@ def chunk_bytes(source: Source) -> int:
     return math.prod(source.longest_chunks) * source.dtype.itemsize
 
 
+def tile_count(job: Job, tile: Sequence[int]) -> int:
+    return math.prod(math.ceil(n / size) for n, size in zip(job.shape, tile, strict=True))
+
+
+def splits_chunks(job: Job, tile: Sequence[int]) -> bool:
+    return any(size < chunk_length(source, axis) for source in job.sources for axis, size in enumerate(tile))
+
+
 def own_shape(source: Source, tile: Sequence[int]) -> tuple[int, ...]:
     return tuple(min(size, n) for size, n in zip(tile, source.shape, strict=False))
 
@@ -38,7 +46,10 @@ def fft_length(job: Job, geometry: Geometry, tile: Sequence[int]) -> int:
     if geometry.pair is not None:
         return 2 * geometry.reach + 1
     shapes = [own_shape(source, job.part(tile)) for source in job.sources]
-    return min(transform_size(geometry.reach, is_matrix(shapes[0], shapes[-1])), geometry.samples + 2 * geometry.reach)
+    return min(
+        transform_size(geometry.reach, is_matrix(shapes[0], shapes[-1])),
+        geometry.samples + 2 * geometry.reach,
+    )
 
 
 def _series(job: Job, tile: Sequence[int], product: tuple[int, int]) -> int:
@@ -63,7 +74,9 @@ def state_bytes(job: Job, tile: Sequence[int], open_batches: int) -> int:
 
 def output_bytes(job: Job, shape: Sequence[int]) -> int:
     layouts = (output_layout(job.recipe, name) for name in job.recipe.outputs)
-    return math.prod(job.kept(shape)) * sum(math.prod(trailing) * dtype.itemsize for trailing, dtype in layouts)
+    return math.prod(job.kept(shape)) * sum(
+        math.prod(trailing) * dtype.itemsize for trailing, dtype in layouts
+    )
 
 
 def _held_bytes(job: Job, layout: Layout, geometry: Geometry) -> int:
@@ -91,7 +104,9 @@ def _kernel_bytes(job: Job, layout: Layout, geometry: Geometry) -> int:
     size = min(fft_length(job, geometry, layout.tile), layout.step + 2 * geometry.reach + 1)
     blocks = min(blocks_per_group(shapes, size), math.ceil(layout.step / _hop(geometry, size)))
     rows = sum(map(math.prod, shapes)) * (geometry.basis + 2) * 5 * blocks
-    entries = sum(_series(job, part, product) for product in geometry.products) * ((geometry.basis + 1) ** 2 + 1)
+    entries = sum(_series(job, part, product) for product in geometry.products) * (
+        (geometry.basis + 1) ** 2 + 1
+    )
     products = 0 if is_matrix(shapes[0], shapes[-1]) else math.prod(part) * blocks
     return size * value * (rows + products + 2 * entries) + 2 * state_bytes(job, part, 0)
 
@@ -104,7 +119,9 @@ def task_bytes(job: Job, layout: Layout) -> int:
     """The most memory that any one task needs."""
     several = len(layout.edges) > 2
     state = state_bytes(job, layout.tile, 2 if several else 1)
-    reducing = state + max(_held_bytes(job, layout, g) + _kernel_bytes(job, layout, g) for g in job.recipe.geometries)
+    reducing = state + max(
+        _held_bytes(job, layout, g) + _kernel_bytes(job, layout, g) for g in job.recipe.geometries
+    )
     width = finalize_width(job.recipe)
     rows = min(math.prod(job.part(layout.tile)), max(1, FINALIZE_VALUES // width))
     finishing = state_bytes(job, layout.tile, 0) + output_bytes(job, layout.tile)
@@ -137,13 +154,18 @@ def read_bytes(job: Job, layout: Layout) -> int:
                 read += fresh * math.prod(source.shape) * source.dtype.itemsize
                 continue
             (before, after), first = geometry.halo, geometry.record(signal)[0]
-            spans = (np.clip(ends - first, 0, geometry.samples) for ends in (ranges[:-1] - before, ranges[1:] + after))
+            spans = (
+                np.clip(ends - first, 0, geometry.samples)
+                for ends in (ranges[:-1] - before, ranges[1:] + after)
+            )
             count = _covered(source.chunk_edges(-1), *spans) * source.dtype.itemsize
             for axis, (size, n) in enumerate(zip(layout.tile, job.shape, strict=True)):
                 starts = np.arange(0, n, size)
                 if source.shape[axis] > 1:
                     count *= _covered(source.chunk_edges(axis), starts, np.minimum(starts + size, n))
                 else:  # a tile on the diagonal of a matrix shares what it reads
-                    count *= starts.size - bool(signal and job.mirrored and not geometry.shift and axis in job.mirrored)
+                    count *= starts.size - bool(
+                        signal and job.mirrored and not geometry.shift and axis in job.mirrored
+                    )
             read += count
     return read

@@ -108,10 +108,14 @@ class _Builder:
 
     def reduced(self, number: int, tile: Box) -> TaskRef:
         leaves = []
-        through_dask = [i for i, _ in enumerate(self.job.sources) if any(s.through_dask for s in self.job.sources)]
+        through_dask = [
+            i for i, _ in enumerate(self.job.sources) if any(s.through_dask for s in self.job.sources)
+        ]
         for order, (start, stop) in enumerate(itertools.pairwise(self.layout.edges)):
             delivered = [self.delivery(index, tile, start, stop) for index in through_dask]
-            leaves.append(self.add("reduce", _reduce, self.shared, f"{number}-{order}", tile, start, stop, *delivered))
+            leaves.append(
+                self.add("reduce", _reduce, self.shared, f"{number}-{order}", tile, start, stop, *delivered)
+            )
         return self.tree("merge", leaves, _run, merge_ranges, self.shared, tile)
 
     def absorbed(self, reference: TaskRef) -> Task:
@@ -121,16 +125,22 @@ class _Builder:
     def finished(self, checks: Sequence[Callable[[], None]]) -> dict[tuple[int, ...], TaskRef]:
         """The task that holds each result tile's outputs, by the tile's index."""
         job, size = self.job, self.layout.tile
-        passed = [self.tree("check", [self.add("check", check) for check in checks], _nothing)] if checks else []
+        passed = (
+            [self.tree("check", [self.add("check", check) for check in checks], _nothing)] if checks else []
+        )
         members = defaultdict(list)
         for number, tile in enumerate(boxes(job.shape, size)):
-            index = tuple(span.start // size[axis] for axis, span in enumerate(tile) if axis not in job.pooled)
+            index = tuple(
+                span.start // size[axis] for axis, span in enumerate(tile) if axis not in job.pooled
+            )
             members[index].append((tile, self.reduced(number, tile)))
         finished = {}
         for index, tiles in members.items():
             tile, whole = tiles[0]
             if job.pooled:
-                parts = [self.add("pool", _run, pool_tile, self.shared, t, self.absorbed(w)) for t, w in tiles]
+                parts = [
+                    self.add("pool", _run, pool_tile, self.shared, t, self.absorbed(w)) for t, w in tiles
+                ]
                 whole = self.tree("pool", parts, pool_tiles)
             source = whole if passed else self.absorbed(whole)
             finished[index] = self.add("finish", _run, finish_tile, self.shared, tile, source, *passed)
@@ -142,11 +152,15 @@ def lazy_outputs(
 ) -> dict[str, da.Array]:
     """Each output as a Dask array. Nothing is read. `checks` must pass before any tile is finished."""
     if dask.config.get("array.query-planning", False):
-        raise ValueError("Dask's array.query-planning=True does not support hand-built graphs; set it to False")
+        raise ValueError(
+            "Dask's array.query-planning=True does not support hand-built graphs; set it to False"
+        )
     builder = _Builder(job, layout, checkpoint)
     finished = builder.finished(checks)
     base = f"twowin-{builder.token}"
-    graph = HighLevelGraph.from_collections(base, builder.tasks, [s.array for s in job.sources if s.through_dask])
+    graph = HighLevelGraph.from_collections(
+        base, builder.tasks, [s.array for s in job.sources if s.through_dask]
+    )
     series = [
         tuple(min(size, n - first) for first in range(0, n, size))
         for axis, (n, size) in enumerate(zip(job.shape, layout.tile, strict=True))
@@ -170,8 +184,12 @@ def eager_outputs(job: Job, layout: Layout) -> dict[str, np.ndarray]:
     tiles = dask.core.get(builder.tasks, [tile.key for tile in finished.values()])
     if len(tiles) == 1:
         return tiles[0]
-    shape, size = ([n for axis, n in enumerate(s) if axis not in job.pooled] for s in (job.shape, layout.tile))
-    outputs = {name: np.empty((*shape, *part.shape[len(shape) :]), part.dtype) for name, part in tiles[0].items()}
+    shape, size = (
+        [n for axis, n in enumerate(s) if axis not in job.pooled] for s in (job.shape, layout.tile)
+    )
+    outputs = {
+        name: np.empty((*shape, *part.shape[len(shape) :]), part.dtype) for name, part in tiles[0].items()
+    }
     for box, tile in zip(boxes(shape, size), tiles, strict=True):
         for name, values in tile.items():
             outputs[name][box] = values

@@ -93,9 +93,15 @@ class _Stream:
             stop = wanted.stop
             if self.edges is not None:
                 stop = min(self.end, int(self.edges[overlapping(self.edges, wanted).stop]))
-            self.held = self.held._replace(slabs=(*self.held.slabs, self.source.read(self.tile, self.held.stop, stop)))
-        shape = [size if n > 1 else 1 for size, n in zip(box_shape(self.tile), self.source.shape, strict=False)]
-        return Samples(self.held.start + self.origin, self.held.slabs or (np.empty((*shape, 0), self.source.dtype),))
+            self.held = self.held._replace(
+                slabs=(*self.held.slabs, self.source.read(self.tile, self.held.stop, stop))
+            )
+        shape = [
+            size if n > 1 else 1 for size, n in zip(box_shape(self.tile), self.source.shape, strict=False)
+        ]
+        return Samples(
+            self.held.start + self.origin, self.held.slabs or (np.empty((*shape, 0), self.source.dtype),)
+        )
 
     def _drop_before(self, start: int) -> None:
         first, slabs = self.held.start, list(self.held.slabs)
@@ -116,10 +122,14 @@ def marks(source: Source, start: int, stop: int, length: int) -> list[int]:
     return sorted({start, stop, *(int(cut) for cut in cuts if start < cut < stop)})
 
 
-def _pieces(job: Job, layout: Layout, geometry: Geometry, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+def _pieces(
+    job: Job, layout: Layout, geometry: Geometry, start: int, stop: int
+) -> Iterator[tuple[int, int, int]]:
     edges = job.sources[0].chunk_edges(-1)
     aligned = edges is not None and edges[1] >= _ALIGNED_CHUNK
-    for first, last in itertools.pairwise(marks(job.sources[0], start, stop, layout.step) if aligned else (start, stop)):
+    for first, last in itertools.pairwise(
+        marks(job.sources[0], start, stop, layout.step) if aligned else (start, stop)
+    ):
         yield from pieces(geometry, first, last, layout.step)
 
 
@@ -127,14 +137,24 @@ def reduce_range(job: Job, layout: Layout, tile: Box, start: int, stop: int, *de
     """Read one range of one tile, with its halo, and reduce it. `delivered` has the Dask sources' chunks."""
     if delivered:
         arrays = zip(job.sources, delivered, strict=True)
-        job = replace(job, sources=tuple(replace(s, array=Delivered(a)) if s.array is None else s for s, a in arrays))
+        job = replace(
+            job, sources=tuple(replace(s, array=Delivered(a)) if s.array is None else s for s, a in arrays)
+        )
     return tuple(_reduce_pass(job, layout, geometry, tile, start, stop) for geometry in job.recipe.geometries)
 
 
-def _reduce_pass(job: Job, layout: Layout, geometry: Geometry, tile: Box, start: int, stop: int) -> tuple[Partial, ...]:
-    twin = job.mirrored if job.mirrored and not geometry.shift and len({tile[a].start for a in job.mirrored}) == 1 else None
+def _reduce_pass(
+    job: Job, layout: Layout, geometry: Geometry, tile: Box, start: int, stop: int
+) -> tuple[Partial, ...]:
+    twin = (
+        job.mirrored
+        if job.mirrored and not geometry.shift and len({tile[a].start for a in job.mirrored}) == 1
+        else None
+    )
     streams = [
-        _Stream(job.source(signal), tile, geometry.record(signal)[0], job.needs(geometry, signal, start, stop))
+        _Stream(
+            job.source(signal), tile, geometry.record(signal)[0], job.needs(geometry, signal, start, stop)
+        )
         for signal in range(1 if twin else geometry.signals)
     ]
     parts = job.parts(layout, tile)
@@ -163,7 +183,9 @@ def merge_ranges(job: Job, layout: Layout, tile: Box, *ranges: Partials) -> Part
     )
 
 
-def _settled_parts(job: Job, layout: Layout, tile: Box, whole: Partials) -> Iterator[tuple[tuple[int, ...], tuple]]:
+def _settled_parts(
+    job: Job, layout: Layout, tile: Box, whole: Partials
+) -> Iterator[tuple[tuple[int, ...], tuple]]:
     for index, (box, pooling) in enumerate(job.parts(layout, tile)):
         corner = tuple(0 if axis in job.pooled else span.start for axis, span in enumerate(box))
         passes = zip(job.recipe.geometries, whole, strict=True)
@@ -185,12 +207,16 @@ def pool_tiles(*tiles: Settled) -> Settled:
     return _pooled(item for tile in tiles for item in tile.items())
 
 
-def finish_tile(job: Job, layout: Layout, tile: Box, whole: Partials | Settled, *_checks: None) -> dict[str, np.ndarray]:
+def finish_tile(
+    job: Job, layout: Layout, tile: Box, whole: Partials | Settled, *_checks: None
+) -> dict[str, np.ndarray]:
     """A tile's outputs. Averaged axes are dropped."""
     recipe, shape, part = job.recipe, job.kept(box_shape(tile)), job.kept(job.part(layout.tile))
     layouts = {name: output_layout(recipe, name) for name in recipe.outputs}
     outputs = {name: np.empty((*shape, *trailing), dtype) for name, (trailing, dtype) in layouts.items()}
-    for corner, passes in whole.items() if isinstance(whole, dict) else _settled_parts(job, layout, tile, whole):
+    for corner, passes in (
+        whole.items() if isinstance(whole, dict) else _settled_parts(job, layout, tile, whole)
+    ):
         box = tuple(slice(c, min(c + p, n)) for c, p, n in zip(corner, part, shape, strict=True))
         same = np.asarray(recipe.auto)
         if job.mirrored:

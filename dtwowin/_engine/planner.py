@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from dask.utils import format_bytes
 
-from .costs import chunk_bytes, chunk_length, input_bytes, read_bytes, sample_bytes, task_bytes
+from .costs import chunk_bytes, chunk_length, input_bytes, read_bytes, sample_bytes, task_bytes, tile_count
 from .job import Job, Layout, marks
 
 TASK_BYTES = (2**24, 2**28)  # of input a task: enough to hide the scheduler, little enough to share out
@@ -20,9 +20,13 @@ _MANY_CHUNKS = 20_000  # more Dask tasks than this are worth folding into ours
 def plan_layout(job: Job, budget: int) -> tuple[Job, Layout]:
     """The layout, and the job with any Dask sources that would hold up the scheduler or memory folded in."""
     layout = _best_layout(job, budget)
-    costly = [source.through_dask and _is_costly(job, index, layout) for index, source in enumerate(job.sources)]
+    costly = [
+        source.through_dask and _is_costly(job, index, layout) for index, source in enumerate(job.sources)
+    ]
     if any(costly):
-        sources = tuple(source.replayed() if fold else source for source, fold in zip(job.sources, costly, strict=True))
+        sources = tuple(
+            source.replayed() if fold else source for source, fold in zip(job.sources, costly, strict=True)
+        )
         job = replace(job, sources=sources)
         layout = _best_layout(job, budget)
     if layout is None:
@@ -54,10 +58,12 @@ def _best_layout(job: Job, budget: int) -> Layout | None:
     ranged, whole = (_fit(job, budget, whole) for whole in (False, True))
     if ranged is None or whole is None:
         return ranged or whole
-    tiles = math.prod(math.ceil(n / size) for n, size in zip(job.shape, whole.tile, strict=True))
-    read = read_bytes(job, whole)
-    splits_chunks = read_bytes(job, ranged) > 1.3 * read
-    return whole if splits_chunks and tiles > 1 and read / tiles <= _LONGEST_TASK else ranged
+    tiles, read = tile_count(job, whole.tile), read_bytes(job, whole)
+    return (
+        whole
+        if read_bytes(job, ranged) > 1.3 * read and tiles > 1 and read / tiles <= _LONGEST_TASK
+        else ranged
+    )
 
 
 def _task_target(job: Job) -> int:
@@ -151,5 +157,7 @@ def _layout(job: Job, tile: tuple[int, ...], budget: int, whole: bool, sketch: b
         length = max(chunks * max(chunk, halo), _HALOS_A_STEP * halo, _task_target(job) // per_sample)
     length = math.ceil(max(1, length) / chunk) * chunk
     if sketch:
-        return Layout(tile, (start, stop) if length >= stop - start else (0, length, 2 * length), min(step, length))
+        return Layout(
+            tile, (start, stop) if length >= stop - start else (0, length, 2 * length), min(step, length)
+        )
     return Layout(tile, tuple(marks(first, start, stop, length)), min(step, length))

@@ -45,7 +45,9 @@ def chunks_in(edges: Sequence[np.ndarray], box: Box) -> Iterator[tuple[tuple[int
 
 
 def intersect(first: Box, second: Box) -> Box:
-    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+    return tuple(
+        slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
+    )
 
 
 def relative(box: Box, origin: Box) -> Box:

@@ -1,0 +1,92 @@
+"""Lags and lengths as users give them, turned into whole samples."""
+
+import datetime
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.omega import Interval
+from .._io.time_axis import TimeAxis, to_axis_units
+
+Duration = float | str | datetime.timedelta | np.timedelta64
+Omega = tuple[Duration, Duration] | Sequence[tuple[Duration, Duration]]
+
+_ANY_UNIT = TimeAxis(1.0, "s", False, ())
+
+
+def in_samples(value: Any, axis: TimeAxis, name: str) -> float:
+    """A whole number, where only floating-point dust keeps it from being one."""
+    samples = to_axis_units(value, axis, name) / axis.step
+    if not abs(samples) < 2**62:
+        raise ValueError(f"{name}={value!r} is {samples:.3g} samples, far beyond any record; lower it")
+    nearest = round(samples)
+    return float(nearest) if abs(samples - nearest) <= min(0.01, 1e-6 * max(1, abs(samples))) else samples
+
+
+def whole_samples(value: Any, axis: TimeAxis, name: str, least: int, most: int) -> int:
+    samples = round(in_samples(value, axis, name))
+    if not least <= samples <= most:
+        raise ValueError(
+            f"{name}={value!r} is {samples} samples of {axis.step:.6g}{' ' + axis.units if axis.units else ''}; "
+            f"give a value from {least * axis.step:.6g} to {most * axis.step:.6g}, in the time axis' units"
+        )
+    return samples
+
+
+def check_duration(value: Any, name: str, smallest: str = "positive") -> None:
+    """What can be said of a duration before there is a time axis. `smallest` may also be "zero" or "any"."""
+    if isinstance(value, str):  # its unit may be the axis' own
+        return
+    amount = to_axis_units(value, _ANY_UNIT, name)
+    if smallest != "any" and (amount < 0 or (amount == 0 and smallest == "positive")):
+        raise ValueError(
+            f"{name} must be {'positive' if smallest == 'positive' else 'zero or more'}, got {value!r}"
+        )
+
+
+def check_number(value: Any, name: str, low: float, high: float, closed: bool = False) -> float:
+    """A number below `high` and above `low`, or equal to `low` if `closed`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not (low < float(value) < high or (closed and value == low)):
+        bounds = f"at least {low}" if closed else f"above {low}"
+        raise ValueError(
+            f"{name} must be {bounds} and {'finite' if high == math.inf else f'below {high}'}, got {value}"
+        )
+    return float(value)
+
+
+def check_count(value: Any, name: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number from {least} to {most}, got {value!r}")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be from {least} to {most}, got {value}")
+    return int(value)
+
+
+def check_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def omega_in_samples(omega: Any, axis: TimeAxis) -> tuple[Interval, ...]:
+    """Each interval, rounded outward."""
+    shape = f"omega must be (lo, hi) or a list of such pairs, got {omega!r}"
+    if not _is_sequence(omega):
+        raise TypeError(shape)
+    intervals = []
+    for pair in omega if all(map(_is_sequence, omega)) else [omega]:
+        if len(pair) != 2 or any(map(_is_sequence, pair)):
+            raise ValueError(shape)
+        lo, hi = (in_samples(end, axis, "omega") for end in pair)
+        if lo > hi:
+            raise ValueError(f"omega=({pair[0]!r}, {pair[1]!r}) is reversed; put the lower lag first")
+        intervals.append((math.floor(lo), math.ceil(hi)))
+    return tuple(intervals)

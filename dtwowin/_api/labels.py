@@ -1,0 +1,147 @@
+"""The dimensions, coordinates, names and units of results."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._core.estimate import OUTPUTS
+from .._core.recipe import Recipe
+from .._io.time_axis import TimeAxis
+from .._io.units import density_units, frequency_units, product_units, ratio_units
+from .signals import Signal
+
+_MEANINGS = {
+    "correlation": "correlation",
+    "coefficient": "correlation coefficient",
+    "t_value": "t statistic of the correlation",
+    "in_omega": "whether the lag is in Omega",
+    "pairs": "sample pairs at the lag",
+    "super_window": "super-window",
+    "csd": "cross-spectral density",
+    "coherence": "squared coherence",
+    "transfer_function": "transfer function",
+    "delay": "time by which y follows x",
+    "delay_reliable": "whether the correlation's peak is significant",
+    "omega_closed": "whether the correlation dies out within the lags kept",
+    "prewhitening_order": "order of the prewhitening filter",
+    "missing_samples": "missing samples",
+    "infinite_samples": "infinite samples",
+    "skipped_blocks": "blocks left out for gaps",
+}
+
+
+def series_sizes(signals: Sequence[Signal], time: Hashable, bare: bool) -> dict[Hashable, int]:
+    """The dimensions other than time. Those that x and y share must agree, since nothing is aligned."""
+    sizes: dict[Hashable, int] = {}
+    for signal in signals:
+        for dim, size in signal.labels.sizes.items():
+            if dim != time and sizes.setdefault(dim, size) != size:
+                if not (bare and 1 in (size, sizes[dim])):
+                    raise ValueError(
+                        f"x has {sizes[dim]} values along {dim!r} and y has {size}; select the same ones, or "
+                        "rename that dimension in one of them to pair each with each"
+                    )
+                sizes[dim] = max(size, sizes[dim])
+    first, last = signals[0].labels.indexes, signals[-1].labels.indexes
+    for dim in sizes:
+        if dim in first and dim in last and not first[dim].equals(last[dim]):
+            raise ValueError(
+                f"x and y have different labels along {dim!r}; use `xr.align(x, y)`, or `y.drop_vars({dim!r})` "
+                "to pair them by position"
+            )
+        if dim in ("lag", "frequency"):
+            raise ValueError(f"the input has a dimension {dim!r}, which results use; rename it")
+    return sizes
+
+
+def pooled_dims(
+    average_over: Any, sizes: dict[Hashable, int], time: Hashable, bare_axes: Sequence[Hashable]
+) -> list:
+    if average_over is None:
+        return []
+    many = isinstance(average_over, list | tuple | set) and not (
+        isinstance(average_over, tuple) and average_over in sizes
+    )
+    dims = []
+    for dim in average_over if many else [average_over]:
+        if isinstance(dim, int | np.integer) and -len(bare_axes) <= dim < len(bare_axes):
+            dim = bare_axes[dim]
+        if not isinstance(dim, Hashable) or dim not in sizes:
+            reason = "is the time dimension" if dim == time else "is not a dimension of the input"
+            raise ValueError(f"average_over={dim!r} {reason}; choose from {list(sizes)}")
+        dims.append(dim)
+    return [dim for dim in sizes if dim in dims]
+
+
+def kept_coordinates(signals: Sequence[Signal], dims: Sequence[Hashable]) -> xr.Coordinates:
+    """Those that still apply. A probe's position gives way to the field's axis of the same name."""
+    taken = {"lag", "frequency", *OUTPUTS, "psd"}
+    merged = xr.Dataset()
+    for signal in sorted(signals, key=lambda signal: -signal.labels.ndim):
+        own = signal.labels.coords.to_dataset()
+        unwanted = [
+            name
+            for name, values in own.variables.items()
+            if name in taken
+            or not set(values.dims) <= set(dims)
+            or (name in dims and name not in values.dims)
+        ]
+        own = own.drop_vars(unwanted)
+        both = [name for name in own.variables if name in merged.variables]
+        # The positions of two probes differ, and neither is the result's.
+        clashing = [n for n in both if not (own[n].ndim or merged[n].ndim or _same_scalar(own[n], merged[n]))]
+        merged = merged.drop_vars(clashing).assign_coords(own.drop_vars(both).coords)
+    return merged.coords
+
+
+def _same_scalar(first: xr.DataArray, second: xr.DataArray) -> bool:
+    return first.chunks is None and second.chunks is None and first.variable.equals(second.variable)
+
+
+def _described(name: str, units: str | None) -> dict[str, str]:
+    return {"long_name": name} if units is None else {"long_name": name, "units": units}
+
+
+def axis_coordinate(recipe: Recipe, axis: TimeAxis, name: str) -> xr.Variable:
+    if name == "lag":
+        # Dividing by a whole rate gives the lags that one would type: 0.3, not 0.30000000000000004.
+        rate = round(1 / axis.step)
+        lags = recipe.lags / rate if abs(rate * axis.step - 1) < 1e-12 else recipe.lags * axis.step
+        return xr.Variable(name, lags, _described(name, axis.units))
+    grid = recipe.grid
+    return xr.Variable(
+        name, grid.ascending(grid.frequencies) / axis.step, _described(name, frequency_units(axis.units))
+    )
+
+
+def output_attributes(name: str, recipe: Recipe, signals: Sequence[Signal], axis: TimeAxis) -> dict[str, str]:
+    quantity = name.removesuffix("_stderr")
+    x, y = signals[0].units, signals[-1].units
+    units = {
+        "correlation": product_units(x, y),
+        "csd": density_units(x, y, axis.units),
+        "transfer_function": ratio_units(y, x),
+        "delay": axis.units,
+        "coefficient": "1",
+        "coherence": "1",
+    }
+    meaning = "power spectral density" if quantity == "csd" and recipe.auto else _MEANINGS[quantity]
+    return _described(
+        meaning if name == quantity else f"standard error of the {meaning}", units.get(quantity)
+    )
+
+
+def second_copy(signal: Signal, channel: Hashable) -> Signal:
+    """A signal with `channel`, and every coordinate along it, renamed with the suffix `_2`."""
+    labels = signal.labels
+    along = [name for name, values in labels.coords.items() if channel in values.dims]
+    names: dict[Hashable, Hashable] = {name: f"{name}_2" for name in [channel, *along]}
+    for name in names.values():
+        if name in labels.dims or name in labels.coords:
+            raise ValueError(
+                f"the input already has {name!r}, which the matrix needs for its columns; rename it"
+            )
+    return replace(signal, labels=labels.rename(names))

@@ -1,0 +1,74 @@
+"""Finding Omega by itself, to look at or to pass back."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from .._core.omega import merge_intervals, runs_of
+from .._core.windows import SHORTEST_TRANSITION
+from .durations import check_count, check_number
+from .methods import Welch
+from .options import Options
+from .request import Inputs
+
+
+def find_omega(
+    x: Any, y: Any = None, *, downsample: int = 1, fraction: float = 1.0, **options: Unpack[Options]
+) -> list[tuple[float, float]]:
+    """Find the lags at which the correlation differs from zero. This reads the data at once.
+
+    Parameters
+    ----------
+    x, y, **options
+        As in `estimate`, without `omega`. With several series, the answer covers them all.
+    downsample : int, default 1
+        Use every so-many-th sample. Intervals are widened to the next lag that was tested. A correlation
+        narrower than that spacing can be missed.
+    fraction : float, default 1
+        Use only this share of the record, from its start as stored.
+
+    Returns
+    -------
+    list of (float, float)
+        Intervals to pass as ``omega=``, in the time axis' units. It is empty for unrelated signals. The
+        test sees less than the true support; the transition of `Trimmed` covers the rest.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).standard_normal(10_000)
+    >>> find_omega(x, np.roll(x, 3) + np.roll(x, 100))
+    [(-100.0, -100.0), (-3.0, -3.0)]
+    """
+    if options.get("omega") is not None or isinstance(options.get("method"), Welch):
+        raise ValueError("find_omega takes neither omega nor method=Welch; limit the search with max_lag")
+    inputs = Inputs.of(x, y, options)
+    samples, step = inputs.signals[0].labels.sizes[inputs.time], inputs.axis.step
+    every = check_count(downsample, "downsample", 1, max(1, samples // 2))
+    if fraction != 1:
+        check_number(fraction, "fraction", 0, 1)
+    kept = range(0, math.ceil(samples * fraction), every)
+    if len(kept) < samples:
+        signals = [signal.thinned(inputs.time, kept) for signal in inputs.signals]
+        axis = inputs.axis._replace(step=step * every, checks=inputs.axis.checks if fraction == 1 else ())
+        inputs = replace(inputs, signals=signals, axis=axis)
+    request = inputs.request(["in_omega", "t_value"], family=True)
+    result, recipe = request.dataset(), request.job.recipe
+    series = [dim for dim in result.dims if dim != "lag"]
+    found = result[["in_omega"]].any(series).assign(tested=result.t_value.notnull().any()).compute()
+    whole = (-recipe.limit, recipe.limit)
+    intervals = runs_of(found.in_omega.values, recipe.lags) if found.tested else [whole]
+    if not found.tested:
+        warnings.warn("the record is too short or too empty to test, so every lag is returned", stacklevel=2)
+    elif intervals and np.abs(intervals).max() > 0.9 * recipe.limit:
+        warnings.warn(
+            f"Omega reaches max_lag={recipe.limit * recipe.step:.6g}, and may go on; raise it", stacklevel=2
+        )
+    # A correlation that oscillates passes through zero, so runs that lie close are one interval.
+    joined = merge_intervals(intervals, lambda width: max(SHORTEST_TRANSITION, width))
+    slack = every - 1
+    ends = [(max(lo * every - slack, 1 - samples), min(hi * every + slack, samples - 1)) for lo, hi in joined]
+    return [(float(f"{lo * step:.14g}"), float(f"{hi * step:.14g}")) for lo, hi in ends]

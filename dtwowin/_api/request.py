@@ -1,0 +1,195 @@
+"""From a call's arguments to a planned job, and from the job's arrays to a labelled result."""
+
+import math
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from dask.utils import format_bytes
+
+from .._core.estimate import OUTPUTS
+from .._engine.checkpoint import Checkpoint
+from .._engine.cluster import machine_memory, parse_memory, task_budget
+from .._engine.costs import output_bytes
+from .._engine.graph import eager_outputs, lazy_outputs
+from .._engine.job import Job, Layout
+from .._engine.planner import plan_layout
+from .._io.time_axis import TimeAxis, read_time_axis, require_same_times
+from .labels import axis_coordinate, kept_coordinates, output_attributes, pooled_dims, series_sizes
+from .options import Settings
+from .signals import Signal, as_signals
+
+VERSION = version("dtwowin")
+UNCLOSED = (
+    "Omega did not close in {count} of {total} series: the correlation outlasts the lags kept, as a tone's does, "
+    "or the record is too short to tell. Peaks are broadened; raise max_lag or widen omega to resolve them."
+)
+UNRELIABLE = (
+    "the delay is not reliable in {count} of {total} series: the correlation has no significant peak inside the "
+    "lags searched. Raise max_lag if the delay may be longer."
+)
+_FLAGS = {"omega_closed": UNCLOSED, "delay_reliable": UNRELIABLE}
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The signals of one call, on a time axis that has been checked."""
+
+    signals: list[Signal]
+    time: Hashable
+    axis: TimeAxis
+    settings: Settings
+    bare: bool
+
+    @classmethod
+    def of(cls, x: Any, y: Any, options: Any) -> "Inputs":
+        settings = Settings.of(options)
+        signals, time = as_signals(x, y, settings.dim)
+        arrays, fs = [signal.labels for signal in signals], settings.fs
+        timed = [array for array in arrays if any(c.dims == (time,) for c in array.coords.variables.values())]
+        if fs is None and not timed:
+            fs = _stated_rate(arrays)
+        if y is not None:
+            require_same_times(arrays[0], arrays[1], time, fs)
+        axes = [read_time_axis(array, time, fs) for array in timed or arrays[:1]]
+        axis = axes[0]._replace(checks=tuple(check for one in axes for check in one.checks))
+        bare = not any(isinstance(value, xr.DataArray | pd.Series) for value in (x, y))
+        return cls(signals, time, axis, settings, bare)
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(signal.chunks is not None for signal in self.signals)
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        return series_sizes(self.signals, self.time, self.bare)
+
+    @property
+    def pooled(self) -> list[Hashable]:
+        widest = max(self.signals, key=lambda signal: signal.labels.ndim).labels.dims
+        return pooled_dims(self.settings.average_over, self.sizes, self.time, widest if self.bare else ())
+
+    def request(
+        self,
+        outputs: Sequence[str],
+        variant: str = "",
+        mirrored: Sequence[Hashable] = (),
+        family: bool = False,
+    ) -> "Request":
+        """Plan these outputs. With `family`, all series share the test's chance of a false alarm."""
+        sizes, pooled, settings = self.sizes, self.pooled, self.settings
+        dims = list(sizes)
+        sources = tuple(signal.source([*dims, self.time], self.axis.descending) for signal in self.signals)
+        recipe = settings.recipe(
+            self.axis,
+            sources[0].shape[-1],
+            all(source.dtype.kind != "c" for source in sources),
+            math.prod(size for dim, size in sizes.items() if dim not in pooled) if family else 1,
+            outputs=tuple(outputs),
+            auto=len(sources) == 1,
+            pooled=math.prod(sizes[dim] for dim in pooled) if pooled else 0,
+            variant=variant,
+        )
+        if recipe.tells_closure and "omega_closed" not in outputs:
+            recipe = replace(recipe, outputs=(*outputs, "omega_closed"))
+        swapped = (dims.index(mirrored[0]), dims.index(mirrored[1])) if mirrored else None
+        job = Job(recipe, sources, tuple(map(dims.index, pooled)), swapped)
+        budget = task_budget(self.is_lazy) if settings.memory is None else parse_memory(settings.memory)
+        return Request(self, *plan_layout(job, budget), budget)
+
+
+def _stated_rate(arrays: list[xr.DataArray]) -> Any:
+    rates = [array.attrs["sampling_rate"] for array in arrays if "sampling_rate" in array.attrs]
+    if rates and rates[0] != rates[-1]:
+        raise ValueError(f"x and y have different rates ({rates[0]} and {rates[-1]}); resample one of them")
+    return rates[0] if rates else None
+
+
+@dataclass(frozen=True)
+class Request:
+    """A job that is planned, and has read nothing yet."""
+
+    inputs: Inputs
+    job: Job
+    layout: Layout
+    budget: int
+    finish: Callable[[xr.Dataset], xr.Dataset] | None = None  # a product's own last step
+    extra_attrs: tuple[tuple[str, Any], ...] = ()
+
+    def then(self, finish: Callable[[xr.Dataset], xr.Dataset] | None, **attrs: Any) -> "Request":
+        return replace(self, finish=finish, extra_attrs=(*self.extra_attrs, *attrs.items()))
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        inputs = self.inputs
+        names = {
+            side: str(signal.labels.name)
+            for side, signal in zip(("x_name", "y_name"), inputs.signals, strict=False)
+            if signal.labels.name is not None
+        }
+        averaged = {"average_over": ", ".join(map(str, inputs.pooled))} if inputs.pooled else {}
+        settings = inputs.settings.attributes(self.job.recipe)
+        return names | {"time_dim": str(inputs.time)} | averaged | settings | dict(self.extra_attrs)
+
+    def dataset(self, checkpoint: Checkpoint | None = None) -> xr.Dataset:
+        inputs, recipe = self.inputs, self.job.recipe
+        dims = [dim for dim in inputs.sizes if dim not in inputs.pooled]
+        arrays: dict[str, Any] = (
+            lazy_outputs(self.job, self.layout, inputs.axis.checks, checkpoint)
+            if inputs.is_lazy
+            else self._computed()
+        )
+        variables, axes = {}, {}
+        for name, values in arrays.items():
+            last = [axis] if (axis := OUTPUTS[name].axis) else []
+            variables[name] = xr.Variable(
+                [*dims, *last], values, output_attributes(name, recipe, inputs.signals, inputs.axis)
+            )
+            axes |= {axis: axis_coordinate(recipe, inputs.axis, axis) for axis in last if axis not in axes}
+        attrs = self.attributes | {"dtwowin_version": VERSION}
+        result = xr.Dataset(variables, kept_coordinates(inputs.signals, dims), attrs).assign_coords(axes)
+        return result if self.finish is None else self.finish(result)
+
+    def _computed(self) -> dict[str, Any]:
+        size = output_bytes(self.job, self.job.shape)
+        if size > machine_memory() // 2:
+            raise ValueError(
+                f"the result would take {format_bytes(size)} of memory; lower nfft or max_lag, or pass "
+                "`x.chunk()` and write the lazy result with dtwowin.save"
+            )
+        for check in self.inputs.axis.checks:
+            check()
+        return eager_outputs(self.job, self.layout)
+
+    def result(self, *names: str) -> Any:
+        """One variable, a Dataset of several, or with no names everything. An eager call warns of doubts."""
+        dataset = self.dataset()
+        if not self.inputs.is_lazy:
+            for message in doubts(dataset):
+                warnings.warn(message, stacklevel=3)
+        if len(names) != 1:
+            return dataset[list(names)] if names else dataset
+        attrs = dataset.attrs | dataset[names[0]].attrs
+        if "omega_closed" in dataset and not self.inputs.is_lazy:
+            attrs["omega_closed"] = int(not _count_unset(dataset, "omega_closed"))
+        return dataset[names[0]].assign_attrs(attrs)
+
+
+def _count_unset(dataset: xr.Dataset, flag: str) -> int:
+    """Series without data, such as land points, are plainly NaN and need no warning."""
+    values = next(array for array in dataset.data_vars.values() if array.dtype.kind in "fc")
+    unset = ~dataset[flag]
+    if flag == "omega_closed" and unset.any():
+        unset = unset & values.notnull().any([dim for dim in values.dims if dim not in unset.dims])
+    return int(unset.sum())
+
+
+def doubts(dataset: xr.Dataset) -> list[str]:
+    counts = {flag: _count_unset(dataset, flag) for flag in _FLAGS if flag in dataset}
+    return [
+        _FLAGS[flag].format(count=count, total=dataset[flag].size) for flag, count in counts.items() if count
+    ]

@@ -1,0 +1,248 @@
+"""Inputs of every kind, as labels on one side and values that tasks can read on the other."""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+from dask.array.core import normalize_chunks
+
+from .._core.boxes import Box
+from .._engine.sources import Source, array_behind
+from .._io.reader import PACKING_ATTRS, LazyArray
+from .._io.time_axis import find_time_dim
+from .._io.zarr_reader import ZarrReader, watch_store
+from .durations import check_count
+
+_BARE_TIME = "time"
+
+
+class _Opaque(LazyArray):
+    """A lazily opened variable, hidden from Dask's `tokenize` and `sizeof`, which would load all of it."""
+
+    def __init__(self, variable: xr.Variable) -> None:
+        self.variable, self.shape, self.dtype = variable, variable.shape, variable.dtype
+        stored = variable.encoding.get("preferred_chunks", {})
+        wanted = tuple(stored.get(dim, "auto" if axis == 0 else -1) for axis, dim in enumerate(variable.dims))
+        self.chunks = normalize_chunks(wanted, self.shape, limit=2**24, dtype=self.dtype)
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.variable[box].values
+
+
+class _Thinned(LazyArray):
+    """Part of a stored array along one axis."""
+
+    def __init__(
+        self, array: Any, dtype: np.dtype, edges: Sequence[np.ndarray], axis: int, kept: range
+    ) -> None:
+        self.array, self.dtype, self.axis, self.kept = array, dtype, axis, kept
+        inside = np.unique(np.clip(-((kept.start - edges[axis]) // kept.step), 0, len(kept)))
+        self.chunks = tuple(tuple(np.diff(inside if a == axis else e).tolist()) for a, e in enumerate(edges))
+        self.shape = tuple(map(sum, self.chunks))
+
+    def read(self, box: Box) -> np.ndarray:
+        rows = self.kept[box[self.axis]]
+        wanted = (*box[: self.axis], slice(rows.start, rows[-1] + 1, rows.step), *box[self.axis + 1 :])
+        return np.array(self.array[wanted])
+
+
+@dataclass(frozen=True)
+class Signal:
+    labels: xr.DataArray  # only its dimensions, coordinates, name and attributes are used
+    array: Any  # NumPy, Dask, or a reader
+    chunks: Any = None  # None in memory
+
+    @property
+    def units(self) -> str | None:
+        units = self.labels.attrs.get("units")
+        return units if isinstance(units, str) and units.strip() else None
+
+    @property
+    def _edges(self) -> tuple[np.ndarray, ...]:
+        sizes = normalize_chunks(self.chunks, self.array.shape)
+        return tuple(np.unique([0, *itertools.accumulate(along)]) for along in sizes)
+
+    def flattened(self, dims: Sequence[Hashable]) -> "Signal":
+        """Join `dims` into one that has the name of the first, and drop their coordinates."""
+        labels = self._without_coordinates(dims)
+        if len(dims) == 1:
+            return replace(self, labels=labels)
+        array = self.array
+        if not isinstance(array, np.ndarray | da.Array):
+            array = da.from_array(array, self.chunks, name=False, meta=np.empty(0, array.dtype))
+        others = [dim for dim in labels.dims if dim not in dims]
+        array = array.transpose(labels.get_axis_num([*others, *dims]))
+        array = array.reshape(*array.shape[: len(others)], -1)
+        stand_in = np.broadcast_to(0.0, array.shape)
+        labels = xr.DataArray(stand_in, labels.coords, [*others, dims[0]], labels.name, labels.attrs)
+        return Signal(labels, array, getattr(array, "chunks", None))
+
+    def _without_coordinates(self, dims: Sequence[Hashable]) -> xr.DataArray:
+        along = [name for name, values in self.labels.coords.items() if not set(dims).isdisjoint(values.dims)]
+        return self.labels.drop_vars(along)
+
+    def thinned(self, dim: Hashable, kept: range) -> "Signal":
+        """Keep these positions along `dim`, and drop its coordinates."""
+        axis, part = self.labels.get_axis_num(dim), slice(kept.start, kept.stop, kept.step)
+        labels = self._without_coordinates([dim])
+        if isinstance(self.array, np.ndarray | da.Array):
+            array: Any = self.array[(*[slice(None)] * axis, part)]
+        else:
+            array = _Thinned(self.array, self.array.dtype, self._edges, axis, kept)
+        return Signal(labels.isel({dim: part}), array, getattr(array, "chunks", None))
+
+    def source(self, dims: Sequence[Hashable], descending: bool) -> Source:
+        """This signal on a job's axes, of which the last is time."""
+        own = self.labels.dims
+        axes = tuple(own.index(dim) if dim in own else None for dim in dims)
+        edges = None if self.chunks is None else self._edges
+        if isinstance(self.array, da.Array):  # its empty chunks have keys too
+            edges = tuple(np.array([0, *itertools.accumulate(along)]) for along in self.array.chunks)
+        return Source(
+            self.array, np.dtype(self.array.dtype), edges, axes, tuple(self.array.shape), descending
+        )
+
+
+def _stored(labels: xr.DataArray, array: Any) -> Signal:
+    """Skip Dask where it would only slice a store, so that tasks read exactly what they need."""
+    if not isinstance(array, da.Array):
+        return Signal(labels, array, getattr(array, "chunks", None))
+    behind = array_behind(array)
+    if behind is None or isinstance(behind, np.ndarray) or behind.dtype != array.dtype:
+        return Signal(labels, array, array.chunks)
+    reader = watch_store(behind)
+    return Signal(labels, reader, reader.chunks if isinstance(reader, LazyArray) else array.chunks)
+
+
+def _from_data_array(array: xr.DataArray) -> Signal:
+    variable = array.variable
+    # xarray has no public way to ask this that does not read the data.
+    in_memory = getattr(variable, "_in_memory", True) and variable.chunks is None
+    if not set(PACKING_ATTRS).isdisjoint(
+        variable.attrs
+    ):  # opened with mask_and_scale=False, or built by hand
+        decoded = xr.decode_cf(xr.Dataset({"": variable}), decode_times=False, decode_timedelta=False)
+        variable = decoded.variables[""]
+    if variable.chunks is not None:
+        return _stored(array, variable.data)
+    if in_memory:
+        return Signal(array, variable.values)
+    reader = watch_store(getattr(variable, "_data", None))
+    return _stored(array, reader if isinstance(reader, LazyArray) else _Opaque(variable))
+
+
+def _from_series(series: pd.Series) -> xr.DataArray:
+    plain = isinstance(series.dtype, np.dtype) or series.dtype.kind not in "biuf"
+    values = series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan)
+    if isinstance(series.index, pd.MultiIndex):
+        raise ValueError(f"the Series has a MultiIndex {series.index.names}; use `series.to_xarray()`")
+    coordinates = {_BARE_TIME: series.index.rename(_BARE_TIME)}
+    return xr.DataArray(values, coordinates, _BARE_TIME, series.name, dict(series.attrs))
+
+
+def _bare(value: Any, name: str) -> Any:
+    if isinstance(value, xr.Dataset | pd.DataFrame | zarr.Group):
+        raise TypeError(f"{name} is a whole {type(value).__name__}; pick one variable, as in {name}['u']")
+    if isinstance(value, zarr.Array):
+        return ZarrReader(value)
+    if isinstance(value, da.Array):
+        if np.isnan(value.size):
+            raise ValueError(f"{name} has unknown chunk sizes; call `{name}.compute_chunk_sizes()` first")
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        return value
+    if isinstance(value, str) or value is None or not np.ndim(value):
+        raise TypeError(
+            f"{name} must be an array along time, got {value!r}; open a file with dtwowin.open_dataset"
+        )
+    return np.asarray(value)
+
+
+def _stand_in(array: Any, dims: Sequence[Hashable], given: Any) -> Signal:
+    attrs = {
+        key: given.attrs[key] for key in ("units", "sampling_rate") if key in getattr(given, "attrs", ())
+    }
+    return _stored(xr.DataArray(np.broadcast_to(0.0, array.shape), dims=dims, attrs=attrs), array)
+
+
+def _all_bare(given: dict[str, Any], dim: Any) -> list[Signal]:
+    """Name the axes so that those other than time broadcast as NumPy's do."""
+    arrays = {name: _bare(value, name) for name, value in given.items()}
+    most = max(array.ndim for array in arrays.values())
+    if dim is not None and not isinstance(dim, int | np.integer):
+        raise TypeError(f"dim={dim!r} is a name, but the input has no labels; give an axis number")
+    time = check_count(-1 if dim is None else dim, "dim", -most, most - 1)
+    signals = []
+    for name, array in arrays.items():
+        if not -array.ndim <= time < array.ndim and array.ndim != 1:
+            raise ValueError(
+                f"{name} has {array.ndim} axes, so none is dim={dim}; use DataArrays with named dimensions"
+            )
+        dims: list[Hashable] = [
+            f"dim_{axis + (time >= 0 and axis >= time)}" for axis in range(most - array.ndim, most - 1)
+        ]
+        dims.insert(time % array.ndim, _BARE_TIME)
+        signals.append(_stand_in(array, dims, given[name]))
+    return signals
+
+
+def as_signals(x: Any, y: Any, dim: Any) -> tuple[list[Signal], Hashable]:
+    """x, and y if there is one, and the name of their time dimension."""
+    given = {"x": x} if y is None else {"x": x, "y": y}
+    series = [name for name, value in given.items() if isinstance(value, pd.Series)]
+    given = {name: _from_series(value) if name in series else value for name, value in given.items()}
+    labelled = [
+        value for name, value in given.items() if isinstance(value, xr.DataArray) and name not in series
+    ]
+    if not labelled and not series:
+        signals, time = _all_bare(given, dim), _BARE_TIME
+    else:
+        time = _time_dim(labelled, dim) if labelled else _BARE_TIME
+        given |= {name: given[name].rename({_BARE_TIME: time}) for name in series if time != _BARE_TIME}
+        model = next(value for value in given.values() if isinstance(value, xr.DataArray))
+        signals = [_beside(value, name, model, time) for name, value in given.items()]
+    for name, signal in zip(given, signals, strict=True):
+        if time not in signal.labels.dims:
+            raise ValueError(
+                f"dim={time!r} is not among the dimensions of {name}, {list(signal.labels.dims)}; name one"
+            )
+        if signal.array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"{name} holds {signal.array.dtype}, not numbers; convert it with `.astype(float)`"
+            )
+        if not signal.labels.size:
+            raise ValueError(f"{name} is empty, with sizes {dict(signal.labels.sizes)}; check the selection")
+    return signals, time
+
+
+def _time_dim(arrays: list[xr.DataArray], dim: Any) -> Hashable:
+    if dim is not None:
+        if not isinstance(dim, Hashable):
+            raise TypeError(f"dim must be the name of one dimension, got {dim!r}")
+        return dim
+    if not all(array.ndim for array in arrays):
+        raise ValueError("the input is a single number; give an array along time")
+    shared = [name for name in arrays[0].dims if name in arrays[-1].dims]
+    if not shared:
+        raise ValueError(
+            f"x has dimensions {arrays[0].dims} and y {arrays[-1].dims}; rename so that they share time"
+        )
+    return shared[0] if len(shared) == 1 else find_time_dim(arrays[0])
+
+
+def _beside(value: Any, name: str, model: xr.DataArray, time: Hashable) -> Signal:
+    """A DataArray as it is; a bare array with the dimensions of the other input."""
+    if isinstance(value, xr.DataArray):
+        return _from_data_array(value)
+    array = _bare(value, name)
+    if array.ndim != 1 and array.shape != model.shape:
+        raise ValueError(
+            f"{name} has shape {array.shape} and no labels; make it a DataArray like the other input"
+        )
+    return _stand_in(array, [time] if array.ndim == 1 else model.dims, value)
