@@ -7,12 +7,21 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._core.omega import merge_intervals, runs_of
+from .._core.omega import Interval, merge_intervals, runs_of
 from .._core.windows import SHORTEST_TRANSITION
 from .durations import check_count, check_number
 from .methods import Welch
 from .options import Options
 from .request import Inputs
+
+
+def _joined(runs: list[Interval]) -> list[Interval]:
+    """A correlation that oscillates passes through zero, so runs that lie close are one interval."""
+    return merge_intervals(runs, lambda width: max(SHORTEST_TRANSITION, width))
+
+
+def intervals_of(in_omega: np.ndarray, lags: np.ndarray, fs: float) -> list[tuple[float, float]]:
+    return [(lo / fs, hi / fs) for lo, hi in _joined(runs_of(in_omega, np.rint(lags * fs).astype(int)))]
 
 
 def find_omega(
@@ -67,8 +76,9 @@ def find_omega(
         warnings.warn(
             f"Omega reaches max_lag={recipe.limit * recipe.step:.6g}, and may go on; raise it", stacklevel=2
         )
-    # A correlation that oscillates passes through zero, so runs that lie close are one interval.
-    joined = merge_intervals(intervals, lambda width: max(SHORTEST_TRANSITION, width))
     slack = every - 1
-    ends = [(max(lo * every - slack, 1 - samples), min(hi * every + slack, samples - 1)) for lo, hi in joined]
+    ends = [
+        (max(lo * every - slack, 1 - samples), min(hi * every + slack, samples - 1))
+        for lo, hi in _joined(intervals)
+    ]
     return [(float(f"{lo * step:.14g}"), float(f"{hi * step:.14g}")) for lo, hi in ends]

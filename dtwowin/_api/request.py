@@ -13,8 +13,8 @@ from dask.utils import format_bytes
 
 from .._core.estimate import OUTPUTS
 from .._engine.checkpoint import Checkpoint
-from .._engine.cluster import machine_memory, parse_memory, task_budget
-from .._engine.costs import output_bytes
+from .._engine.cluster import Observer, machine_memory, parse_memory, task_budget
+from .._engine.costs import output_bytes, task_bytes
 from .._engine.graph import eager_outputs, lazy_outputs
 from .._engine.job import Job, Layout
 from .._engine.planner import plan_layout
@@ -135,11 +135,21 @@ class Request:
         settings = inputs.settings.attributes(self.job.recipe)
         return names | {"time_dim": str(inputs.time)} | averaged | settings | dict(self.extra_attrs)
 
-    def dataset(self, checkpoint: Checkpoint | None = None) -> xr.Dataset:
+    def laid_out(self, layout: Layout) -> "Request":
+        """With the tiles and ranges of an earlier run, whose workers may have had other limits."""
+        needed = task_bytes(self.job, layout)
+        if needed > self.budget:
+            raise ValueError(
+                f"the checkpoint's tasks need {format_bytes(needed)}, and the budget is {format_bytes(self.budget)}; "
+                "give the workers as much memory as before, or name another folder"
+            )
+        return replace(self, layout=layout)
+
+    def dataset(self, checkpoint: Checkpoint | None = None, observer: Observer | None = None) -> xr.Dataset:
         inputs, recipe = self.inputs, self.job.recipe
         dims = [dim for dim in inputs.sizes if dim not in inputs.pooled]
         arrays: dict[str, Any] = (
-            lazy_outputs(self.job, self.layout, inputs.axis.checks, checkpoint)
+            lazy_outputs(self.job, self.layout, inputs.axis.checks, checkpoint, observer)
             if inputs.is_lazy
             else self._computed()
         )

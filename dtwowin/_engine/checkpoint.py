@@ -6,10 +6,9 @@ a piece that is cut short or damaged, so pieces need no atomic write. Nothing is
 
 import hashlib
 import json
-import warnings
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import fsspec
@@ -18,6 +17,7 @@ import numpy as np
 from .._core.moments import Scatter
 from .._core.partial import Batch, Partial
 from .._core.sums import Level, Sums
+from .job import Layout
 
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
@@ -59,7 +59,7 @@ class Checkpoint:
         filesystem, folder = fsspec.url_to_fs(self.url, **self.storage_options)
         return filesystem, f"{folder.rstrip('/')}/{name}" if name else folder
 
-    def manifest(self) -> dict[str, Any] | None:
+    def _manifest(self) -> dict[str, Any] | None:
         """What an earlier run recorded; None if there was none."""
         filesystem, path = self._locate(_MANIFEST)
         folder = self._locate()[1]
@@ -74,7 +74,9 @@ class Checkpoint:
         try:
             manifest = json.loads(filesystem.cat_file(path))
             version = manifest["format"]
-        except (ValueError, KeyError, TypeError):
+            if version == FORMAT_VERSION:
+                Layout(**manifest["layout"]), manifest["input"], manifest["settings"].keys()
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(f"{path!r} is damaged; delete the checkpoint or name another folder") from None
         if version != FORMAT_VERSION:
             raise ValueError(
@@ -82,41 +84,46 @@ class Checkpoint:
             )
         return manifest
 
-    def begin(self, settings: dict[str, Any], fingerprint: str, layout: Any) -> "Checkpoint":
-        """Start a checkpoint, or confirm that the existing one is of this very job."""
-        wanted = json.loads(json.dumps({"settings": settings, "input": fingerprint, "layout": layout}))
-        found = self.manifest()
-        filesystem, path = self._locate(_MANIFEST)
-        if found is None:
+    def begin(
+        self, settings: dict[str, Any], fingerprint: str, layout: Layout
+    ) -> tuple["Checkpoint", Layout]:
+        """Start a checkpoint, or confirm that the existing one is of this very job and adopt its layout."""
+        wanted = json.loads(json.dumps({"settings": settings, "input": fingerprint}))
+        manifest = self._manifest()
+        if manifest is None:
+            manifest = {"format": FORMAT_VERSION, **wanted, "layout": layout._asdict()}
+            filesystem, path = self._locate(_MANIFEST)
             filesystem.makedirs(self._locate()[1], exist_ok=True)
-            filesystem.pipe_file(f"{path}.new", json.dumps({"format": FORMAT_VERSION, **wanted}).encode())
+            filesystem.pipe_file(f"{path}.new", json.dumps(manifest).encode())
             filesystem.mv(f"{path}.new", path)
-        elif any(found.get(key) != value for key, value in wanted.items()):
+        elif any(manifest[key] != value for key, value in wanted.items()):
             raise ValueError(
-                f"the checkpoint was made {_difference(found, wanted)}; delete it or name another folder"
+                f"the checkpoint was made {_difference(manifest, wanted)}; delete it or name another folder"
             )
-        identity = hashlib.sha256(json.dumps(wanted, sort_keys=True).encode()).hexdigest()
-        return Checkpoint(self.url, self.storage_options, identity)
+        identity = hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+        stored = manifest["layout"]
+        return replace(self, identity=identity), Layout(
+            tuple(stored["tile"]), tuple(stored["edges"]), stored["step"]
+        )
 
-    def pieces(self) -> int:
-        filesystem, folder = self._locate()
-        return sum(name.endswith(".npz") for name in filesystem.ls(folder, detail=False))
-
-    def recall(self, name: str, compute: Callable[[], Any]) -> Any:
-        """The stored piece, or else the computed one, which is then stored."""
+    def recall(self, name: str, compute: Callable[[], Any]) -> tuple[Any, str]:
+        """The stored piece, or else the computed one, which is then stored; and which it was."""
         filesystem, path = self._locate(f"{name}.npz")
+        outcome = "computed"
         if filesystem.exists(path):
             try:
                 with filesystem.open(path, "rb") as file:
-                    return self._read(file, name)
+                    return self._read(file, name), "recalled"
             except Exception:  # zipfile, NumPy and json each have several ways to say so
-                warnings.warn(f"checkpoint piece {name} is damaged, and is computed again", stacklevel=1)
+                outcome = "damaged"
+        elif not filesystem.exists(self._locate(_MANIFEST)[1]):
+            raise OSError(f"a worker cannot see the checkpoint {path!r}; use a shared folder or a URL")
         piece = compute()
         arrays: dict[np.dtype, list[np.ndarray]] = {}
         outline = json.dumps([self.identity, name, _describe(piece, arrays)]).encode()
         with filesystem.open(path, "wb") as file:
             _write(file, outline, arrays)
-        return piece
+        return piece, outcome
 
     def _read(self, file: Any, name: str) -> Any:
         with np.load(file, allow_pickle=False) as archive:
@@ -158,10 +165,4 @@ def _difference(found: dict[str, Any], wanted: dict[str, Any]) -> str:
         for key in {**old, **new}
         if old.get(key) != new.get(key)
     ]
-    if changed:
-        return "with " + " and ".join(changed)
-    return (
-        "from other input files, or they have changed"
-        if found.get("input") != wanted["input"]
-        else "with other tiles"
-    )
+    return "with " + " and ".join(changed) if changed else "from other input files, or they have changed"

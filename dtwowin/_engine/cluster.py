@@ -3,16 +3,22 @@
 import contextlib
 import logging
 import sys
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
 import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+Observer = Callable[[str, str], None]  # told each range's name, and where its partial came from
+
 _USABLE_SHARE = 0.75  # Dask pauses a worker at 80% of its limit
 _WORKER_BASELINE = 200 * 10**6  # Python and the libraries
 _LOCAL_BUDGET = 2**31
+_SMALLEST_WORKER = 2**30
 
 
 def parse_memory(value: Any, name: str = "memory") -> int:
@@ -54,6 +60,11 @@ def machine_memory() -> int:
     return psutil.virtual_memory().total
 
 
+def default_workers(limit: int | None) -> int:
+    """One a core, unless they would not fit in memory."""
+    return max(1, min(CPU_COUNT, local_limit(1) // (limit or _SMALLEST_WORKER)))
+
+
 def local_limit(workers: int) -> int:
     from distributed.system import MEMORY_LIMIT
 
@@ -73,6 +84,63 @@ def local_client(workers: int, memory_limit: int) -> Iterator[Any]:
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.CRITICAL,
+        env={"PYTHONWARNINGS": "ignore"},  # results carry what a task would warn of
     )
     with cluster, Client(cluster) as client:
         yield client
+
+
+@contextlib.contextmanager
+def remote_client(address: str, tls: dict[str, str]) -> Iterator[Any]:
+    """A client of a running scheduler, once it has a worker whose memory limit can be asked."""
+    from distributed import Client, Security
+
+    files = {
+        name.replace("tls_", "tls_client_") if name != "tls_ca_file" else name: f for name, f in tls.items()
+    }
+    try:
+        client = Client(address, security=Security(require_encryption=True, **files) if tls else None)
+    except (OSError, TypeError, RuntimeError) as error:
+        raise OSError(
+            f"cannot reach the scheduler {address!r} ({error}); check the address and certificates"
+        ) from None
+    with client:
+        if not _active_workers():
+            print("Waiting for the scheduler's first worker", file=sys.stderr, flush=True)
+            client.wait_for_workers(1)
+        yield client
+
+
+def _log(topic: str, name: str, outcome: str) -> None:
+    from distributed import get_worker
+
+    get_worker().log_event(topic, [name, outcome])
+
+
+@contextlib.contextmanager
+def relayed(client: Any, observer: Observer) -> Iterator[Observer]:
+    """An observer that tasks can call on the client's workers, and that reaches `observer` here."""
+    if client is None:
+        yield observer
+        return
+    topic = f"twowin-{uuid.uuid4().hex}"
+    client.subscribe_topic(topic, lambda event: observer(*event[1]))
+    yield partial(_log, topic)
+    for _, message in client.get_events(topic):  # the last may still have been on their way
+        observer(*message)
+    client.unsubscribe_topic(topic)
+
+
+@contextlib.contextmanager
+def plain_failures() -> Iterator[None]:
+    """Say what to do when the cluster itself fails."""
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker:
+        raise OSError(
+            "a task kept killing its worker, most likely for lack of memory; lower --memory"
+        ) from None
+    except CancelledError as error:
+        raise OSError(f"the scheduler dropped the job ({error}); run it again, with --checkpoint") from None

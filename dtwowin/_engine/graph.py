@@ -6,6 +6,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -17,6 +18,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from .._core.boxes import Box, box_shape, boxes
 from .._core.estimate import output_layout
 from .checkpoint import Checkpoint
+from .cluster import Observer
 from .costs import state_bytes
 from .job import Job, Layout, finish_tile, merge_ranges, pool_tile, pool_tiles, reduce_range
 from .sources import Source, chunks_in, intersect, relative
@@ -30,7 +32,8 @@ class _Shared:
 
     job: Job
     layout: Layout
-    checkpoint: Checkpoint | None
+    checkpoint: Checkpoint | None = None
+    observer: Observer | None = None
 
 
 def _run(function: Callable, shared: _Shared, *arguments: Any) -> Any:
@@ -38,9 +41,11 @@ def _run(function: Callable, shared: _Shared, *arguments: Any) -> Any:
 
 
 def _reduce(shared: _Shared, name: str, *arguments: Any) -> Any:
-    if shared.checkpoint is None:
-        return _run(reduce_range, shared, *arguments)
-    return shared.checkpoint.recall(name, lambda: _run(reduce_range, shared, *arguments))
+    compute = partial(_run, reduce_range, shared, *arguments)
+    piece, outcome = shared.checkpoint.recall(name, compute) if shared.checkpoint else (compute(), "computed")
+    if shared.observer is not None:
+        shared.observer(name, outcome)
+    return piece
 
 
 def _cut(chunk: np.ndarray, box: Box) -> np.ndarray:
@@ -56,14 +61,16 @@ def _nothing(*_: None) -> None:
 
 
 class _Builder:
-    def __init__(self, job: Job, layout: Layout, checkpoint: Checkpoint | None) -> None:
+    def __init__(
+        self, job: Job, layout: Layout, checkpoint: Checkpoint | None = None, observer: Observer | None = None
+    ) -> None:
         # A name from the input's token could outlive a rewrite of the data, and return a stale result.
         self.job, self.layout, self.token = job, layout, uuid.uuid4().hex
         self.tasks: dict[Any, Any] = {}
         self.counts: dict[str, int] = defaultdict(int)
         detached = tuple(replace(s, array=None) if s.through_dask else s for s in job.sources)
         key = f"twowin-job-{self.token}"
-        self.tasks[key] = DataNode(key, _Shared(replace(job, sources=detached), layout, checkpoint))
+        self.tasks[key] = DataNode(key, _Shared(replace(job, sources=detached), layout, checkpoint, observer))
         self.shared = TaskRef(key)
         self.fan_in = 8 if state_bytes(job, layout.tile, 2) < _SMALL_PARTIAL else 2
 
@@ -148,14 +155,18 @@ class _Builder:
 
 
 def lazy_outputs(
-    job: Job, layout: Layout, checks: Sequence[Callable[[], None]] = (), checkpoint: Checkpoint | None = None
+    job: Job,
+    layout: Layout,
+    checks: Sequence[Callable[[], None]] = (),
+    checkpoint: Checkpoint | None = None,
+    observer: Observer | None = None,
 ) -> dict[str, da.Array]:
     """Each output as a Dask array. Nothing is read. `checks` must pass before any tile is finished."""
     if dask.config.get("array.query-planning", False):
         raise ValueError(
             "Dask's array.query-planning=True does not support hand-built graphs; set it to False"
         )
-    builder = _Builder(job, layout, checkpoint)
+    builder = _Builder(job, layout, checkpoint, observer)
     finished = builder.finished(checks)
     base = f"twowin-{builder.token}"
     graph = HighLevelGraph.from_collections(
@@ -179,7 +190,7 @@ def lazy_outputs(
 
 def eager_outputs(job: Job, layout: Layout) -> dict[str, np.ndarray]:
     """The same tasks, run here and now."""
-    builder = _Builder(job, layout, None)
+    builder = _Builder(job, layout)
     finished = builder.finished(())
     tiles = dask.core.get(builder.tasks, [tile.key for tile in finished.values()])
     if len(tiles) == 1:
@@ -197,6 +208,6 @@ def eager_outputs(job: Job, layout: Layout) -> dict[str, np.ndarray]:
 
 
 def count_tasks(job: Job, layout: Layout) -> int:
-    builder = _Builder(job, layout, None)
+    builder = _Builder(job, layout)
     builder.finished(())
     return len(builder.tasks) - 1

@@ -1,0 +1,159 @@
+"""The flags that say what to estimate, shared by ``run`` and ``plan``."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from .inputs import add_input_arguments
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from .._api.request import Request
+
+# Each method and product, with the flags that belong to it.
+_METHODS = {
+    "trimmed": ("transition", "taper", "prewhiten"),
+    "rectangular": ("length",),
+    "smooth": ("length", "delta1", "delta2"),
+    "welch": ("length", "window", "overlap", "shift"),
+}
+_PRODUCTS = {
+    "estimate": (),
+    "correlation": ("normalize",),
+    "csd": (),
+    "psd": (),
+    "coherence": (),
+    "transfer_function": ("estimator",),
+    "delay": ("weighting",),
+    "csd_matrix": ("channel", "positive"),
+    "spod": ("channel", "weights", "n_modes"),
+}
+_PLAIN_OPTIONS = (
+    "dim",
+    "fs",
+    "omega",
+    "max_lag",
+    "average_over",
+    "confidence",
+    "tolerance",
+    "correction",
+    "nfft",
+)
+
+
+def _duration(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip()
+
+
+def _prewhiten(text: str) -> str | bool | int:
+    return int(text) if text.isdigit() else {"yes": True, "no": False}.get(text, text)
+
+
+def _window(text: str) -> str | tuple:
+    name, *parameters = text.split(",")
+    return (name, *map(float, parameters)) if parameters else name
+
+
+def add_analysis_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the inputs, the product and the estimator's options."""
+    add = parser.add_argument
+    add("--x", required=True, metavar="VARIABLE", help="the first signal")
+    add("--y", metavar="VARIABLE", help="the second signal; without it, x is paired with itself")
+    add(
+        "--product",
+        choices=_PRODUCTS,
+        default="estimate",
+        type=lambda text: text.replace("-", "_"),
+        metavar="NAME",
+        help=f"what to compute: {', '.join(_PRODUCTS)} (default estimate)",
+    )
+    add_input_arguments(parser)
+
+    add = parser.add_argument_group(
+        "estimator (lags and lengths in the time axis' units, or such as 6h)"
+    ).add_argument
+    add(
+        "--omega",
+        nargs=2,
+        action="append",
+        type=_duration,
+        metavar=("LO", "HI"),
+        help="lags at which the correlation is not zero; repeatable (default: found from the data)",
+    )
+    add("--max-lag", type=_duration, metavar="LAG", help="how far to look for Omega")
+    add("--detrend", choices=["constant", "linear", "none"], default="constant", help="over the whole record")
+    add("--average-over", action="append", metavar="DIM", help="pool this dimension; repeatable")
+    add("--confidence", type=float, metavar="P", help="of the test for Omega (default 0.99)")
+    add("--tolerance", type=float, metavar="R", help="a correlation this small counts as zero")
+    add("--correction", choices=["bonferroni", "none"], help="for testing many lags")
+    add("--nfft", type=int, metavar="N", help="frequencies are fs / N apart")
+    add("--two-sided", action="store_true", help="keep the negative frequencies of real input")
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=_METHODS, default="trimmed", type=str.lower, help="default trimmed")
+    add("--transition", type=_duration, metavar="LAG", help="trimmed: how far the window falls beyond Omega")
+    add("--taper", type=_duration, metavar="LENGTH", help="trimmed: at the record's ends")
+    add("--prewhiten", type=_prewhiten, metavar="HOW", help="trimmed: auto, yes, no or an order")
+    add("--length", type=_duration, help="rectangular, smooth, welch: of a block")
+    add("--delta1", type=float, metavar="D", help="smooth: the ramps' relative length (default 0.5)")
+    add("--delta2", type=float, metavar="D", help="smooth: the ramps' shape (default 1)")
+    add("--window", type=_window, metavar="NAME", help="welch: such as hann (default) or kaiser,8")
+    add("--overlap", type=float, metavar="SHARE", help="welch: default 0.5")
+    add("--shift", type=_duration, metavar="LAG", help="welch: the super-window's centre")
+
+    add = parser.add_argument_group("products").add_argument
+    add("--normalize", action="store_const", const=True, help="correlation: as coefficients")
+    add("--estimator", choices=["H1", "H2"], help="transfer_function: default H1")
+    add("--weighting", choices=["phat"], help="delay: for reverberant records")
+    add(
+        "--channel",
+        action="append",
+        metavar="DIM",
+        help="csd_matrix, spod: the sensors' dimension; repeatable",
+    )
+    add("--positive", action="store_const", const=True, help="csd_matrix: make it positive semi-definite")
+    add("--weights", metavar="VARIABLE", help="spod: spatial weights")
+    add("--n-modes", type=int, metavar="N", help="spod: modes to keep (default 10)")
+
+
+def _own_flags(args: argparse.Namespace, kind: str, table: dict[str, tuple[str, ...]]) -> dict[str, Any]:
+    """The flags given for the chosen method or product. One that would be ignored is an error."""
+    given = {name: getattr(args, name) for names in table.values() for name in names}
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in given:
+        if name not in table[getattr(args, kind)]:
+            owners = " or ".join(owner for owner, names in table.items() if name in names)
+            raise ValueError(
+                f"--{name.replace('_', '-')} does not apply to {getattr(args, kind)}; add --{kind} {owners}"
+            )
+    return given
+
+
+def plan_request(args: argparse.Namespace, dataset: xr.Dataset, memory: int | str | None) -> Request:
+    from .._accessor import variable_of
+    from .._api import methods
+    from .._api.planning import PRODUCTS
+
+    settings = _own_flags(args, "method", _METHODS)
+    if args.method != "trimmed" and args.length is None:
+        raise ValueError(f"--method {args.method} needs the length of a block; add --length")
+    options = {name: getattr(args, name) for name in _PLAIN_OPTIONS if getattr(args, name) is not None}
+    options |= _own_flags(args, "product", _PRODUCTS) | {
+        "method": getattr(methods, args.method.capitalize())(**settings),
+        "detrend": args.detrend != "none" and args.detrend,
+        "onesided": False if args.two_sided else None,
+        "memory": memory,
+    }
+    if args.weights is not None:
+        options["weights"] = variable_of(dataset, args.weights)
+    # A small table or coordinate is in memory, but every run goes through the workers and the checkpoint.
+    signals = [variable_of(dataset, name) for name in (args.x, args.y) if name is not None]
+    return PRODUCTS[args.product](
+        *(s if s.chunks else s.copy(data=s.variable.to_base_variable().chunk().data) for s in signals),
+        **options,
+    )

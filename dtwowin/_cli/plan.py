@@ -1,0 +1,22 @@
+"""``dtwowin plan``: what a run would read, hold and write."""
+
+import argparse
+
+from .analysis import add_analysis_arguments, plan_request
+from .inputs import open_inputs, printable
+from .workers import Workers, add_worker_arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_analysis_arguments(parser)
+    add_worker_arguments(parser)
+
+
+def main(args: argparse.Namespace) -> None:
+    from .._api.planning import describe
+
+    workers, dataset = Workers(args), open_inputs(args)
+    with workers.remote():
+        request = plan_request(args, dataset, workers.budget)
+    for line in repr(describe(request)).split("\n"):
+        print(printable(line))

@@ -1,0 +1,119 @@
+"""``dtwowin run``: estimate a product and store it."""
+
+from __future__ import annotations
+
+import argparse
+import time
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from .analysis import add_analysis_arguments, plan_request
+from .inputs import TABLE_FLAGS, open_inputs, printable, storage_options
+from .progress import Progress
+from .workers import Workers, add_worker_arguments
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from .._api.request import Request
+    from .._engine.checkpoint import Checkpoint
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", required=True, metavar="RESULT", help="a .zarr store or a .nc file; path or URL"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace an existing output, once the new is whole"
+    )
+    parser.add_argument(
+        "--checkpoint", metavar="FOLDER", help="keep progress here, and resume from it; path or URL"
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    add_analysis_arguments(parser)
+    add_worker_arguments(parser)
+
+
+def main(args: argparse.Namespace) -> None:
+    from .._io.reader import AbsentChunkWarning
+    from .._io.redaction import redact
+    from .._io.results import open_result
+    from .._io.staging import require_writable
+    from .summary import summarise
+
+    started, options, workers = time.monotonic(), storage_options(args), Workers(args)
+    kept = [*args.inputs, *([args.checkpoint] if args.checkpoint else [])]
+    require_writable(args.out, overwrite=args.overwrite, storage_options=options, inputs=kept)
+    dataset = open_inputs(args)
+    warnings.simplefilter("ignore", AbsentChunkWarning)  # they are counted instead
+    with workers.remote() as remote:
+        request = plan_request(args, dataset, workers.budget)
+        _report_absent(args, dataset)
+        request, checkpoint = _resume(args, request) if args.checkpoint else (request, None)
+        with workers.started(remote) as client:
+            progress = _compute(args, request, checkpoint, client)
+    lines = [f"Wrote {redact(args.out, options)} in {time.monotonic() - started:.1f} s"]
+    if checkpoint is not None:
+        found = progress.outcomes
+        damaged = f", {found['damaged']} damaged and computed again" if found["damaged"] else ""
+        lines.append(
+            f"Checkpoint: {found['recalled']} of {progress.total} pieces reused{damaged}; it can now be deleted"
+        )
+    with open_result(args.out, storage_options=options) as result:
+        for line in lines + summarise(result):
+            print(printable(line))
+
+
+def _signals(args: argparse.Namespace) -> list[str]:
+    return list(dict.fromkeys(name for name in (args.x, args.y) if name is not None))
+
+
+def _report_absent(args: argparse.Namespace, dataset: xr.Dataset) -> None:
+    from .._io.inventory import count_absent
+
+    for name in _signals(args):
+        absent, total = count_absent(dataset[name]) or (0, 0)
+        if absent:
+            treatment = "count as missing samples (give --absent fill if they hold the fill value)"
+            treatment = "are read as the fill value" if args.absent == "fill" else treatment
+            warnings.warn(
+                f"{absent} of the {total} chunks of {name!r} are absent, and {treatment}", stacklevel=1
+            )
+
+
+def _resume(args: argparse.Namespace, request: Request) -> tuple[Request, Checkpoint]:
+    from .._engine.checkpoint import Checkpoint
+    from .._io.inventory import fingerprint
+    from .._io.staging import normalized
+
+    options, url = storage_options(args), normalized(args.checkpoint)
+    if any(f"{url}/".startswith(f"{normalized(given)}/") for given in args.inputs):
+        raise ValueError("--checkpoint lies inside the input, which is never changed; name another folder")
+    reading = {name: getattr(args, name) for name in ("absent", *TABLE_FLAGS)}
+    settings = request.attributes | reading | {"product": args.product, "shape": request.job.shape}
+    version = fingerprint(args.inputs, _signals(args), group=args.group, storage_options=options)
+    checkpoint, layout = Checkpoint(url, (options or {}) if "://" in url else {}).begin(
+        settings, version, request.layout
+    )
+    return request.laid_out(layout), checkpoint
+
+
+def _compute(
+    args: argparse.Namespace, request: Request, checkpoint: Checkpoint | None, client: Any
+) -> Progress:
+    from .._engine.cluster import plain_failures, relayed
+    from .._engine.costs import tile_count
+    from .._io.results import save
+
+    progress = Progress(
+        tile_count(request.job, request.layout.tile) * (len(request.layout.edges) - 1), args.quiet
+    )
+    finished = False
+    try:
+        with relayed(client, progress) as observer, plain_failures():
+            result = request.dataset(checkpoint, observer).assign_attrs(product=args.product)
+            save(result, args.out, overwrite=args.overwrite, storage_options=storage_options(args))
+        finished = True
+    finally:
+        progress.close(finished)
+    return progress
