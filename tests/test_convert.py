@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from s3_server import s3  # noqa: F401
 
 from dtwowin._cli import convert as command
-from dtwowin._io import convert, table_text
+from dtwowin._io import convert, reader, table_text
 
 
 def run(*words):
@@ -154,6 +154,20 @@ def test_memory_does_not_grow_with_the_table(tmp_path, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 50_000 * 6 * 8 / 2
+
+
+def test_memory_does_not_grow_with_an_array(tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "SLAB_BYTES", 2**18)
+    monkeypatch.setattr(convert, "CHUNK_BYTES", 2**18)
+    monkeypatch.setattr(convert, "BLOCK_BYTES", 2**19)
+    values = np.arange(2.0**21).reshape(-1, 4)
+    np.save(tmp_path / "u.npy", values)
+    tracemalloc.start()
+    convert.convert([str(tmp_path / "u.npy")], str(tmp_path / "u.zarr"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < values.nbytes / 3
+    assert np.array_equal(xr.open_zarr(tmp_path / "u.zarr").u, values)
 
 
 def test_a_flipped_bit_is_caught(table, out):

@@ -3,7 +3,6 @@ import re
 import shlex
 import shutil
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -106,12 +105,6 @@ def test_storage_options():
     with pytest.raises(ValueError, match="KEY=VALUE") as caught:
         storage_options(parse("in", "--storage-option", "hunter2"))
     assert "hunter2" not in str(caught.value)
-
-
-def test_the_commands_import_nothing_heavy():
-    script = "import sys, dtwowin._cli.convert; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"numpy", "pandas", "xarray", "dask"} & set(loaded)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import re
 import warnings
@@ -15,19 +14,22 @@ import xarray as xr
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
+from dtwowin._core.boxes import boxes
 from dtwowin._engine.sources import array_behind
 from dtwowin._io.locations import locate
 from dtwowin._io.opening import open_input, recognise
 from dtwowin._io.staging import require_writable, staged
 from dtwowin._io.table_file import Rows
 from dtwowin._io.table_header import unique_names
-from dtwowin._io.tables import Table, TableOptions, join_rows
+from dtwowin._io.table_options import TableOptions
+from dtwowin._io.tables import Table, join_rows
 from dtwowin._io.time_axis import find_time_dim
 
 STORE_FORMAT = 1
 CHUNK_BYTES = 2**23
 BLOCK_BYTES = 2**26  # what is read before anything is written
 
+_CALENDAR_UNITS = "microseconds since 1970-01-01"
 _TICKS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _UNFIT_FOR_A_KEY = re.compile(r"[/\\\x00-\x1f\x7f]|^\.|(?<=^zarr)\.(?=json$)")
 
@@ -152,9 +154,7 @@ def _write_dataset(root: zarr.Group, dataset: xr.Dataset, dim: str | None, fs: f
         array = _create(root, names, name, variable, chunk, rate)
         # Slicing a Dask array costs time in proportion to all its chunks, for every block.
         reader = array_behind(variable.data) if variable.chunks else None
-        starts = (range(0, length, size) for length, size in zip(variable.shape, block, strict=True))
-        for corner in itertools.product(*starts):
-            box = tuple(slice(start, start + size) for start, size in zip(corner, block, strict=True))
+        for box in boxes(variable.shape, block):
             array[box] = _encode(variable[box].values if reader is None else reader[box])
     attrs = _plain(dataset.attrs)
     if auxiliary := [names[name] for name in dataset.coords if name not in dataset.dims]:
@@ -238,7 +238,7 @@ def _calendar(values: np.ndarray) -> str | None:
 def _time_attrs(sample: np.ndarray) -> dict[str, str]:
     """Return the CF attributes that undo `_encode`."""
     if calendar := _calendar(sample):
-        return {"units": "microseconds since 1970-01-01", "calendar": calendar}
+        return {"units": _CALENDAR_UNITS, "calendar": calendar}
     if sample.dtype.kind not in "mM":
         return {}
     tick = np.datetime_data(sample.dtype)[0]
@@ -250,10 +250,10 @@ def _time_attrs(sample: np.ndarray) -> dict[str, str]:
 
 def _encode(values: np.ndarray) -> np.ndarray:
     """Turn times into whole numbers, which lose nothing and mean the same in every block."""
-    if _calendar(values):
+    if calendar := _calendar(values):
         import cftime
 
-        return np.asarray(cftime.date2num(values, **_time_attrs(values)), np.int64)
+        return np.asarray(cftime.date2num(values, _CALENDAR_UNITS, calendar), np.int64)
     if values.dtype.kind in "mM":
         is_fine = np.datetime_data(values.dtype)[0] in _TICKS
         return (values if is_fine else values.astype(f"{values.dtype.kind}8[s]")).view(np.int64)

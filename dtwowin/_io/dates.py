@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dtwowin._io.reader import PACKING_ATTRS, SLAB_BYTES, Box, Decoding, LazyArray, Reader, Source
+from dtwowin._core.boxes import Box
+from dtwowin._io.reader import PACKING_ATTRS, SLAB_BYTES, Decoding, LazyArray, Reader, Source
 
 TIME_ATTRS = ("units", "calendar", "dtype")
 
 
-class TimeReader(LazyArray):
+class DateReader(LazyArray):
     """Dates or durations. xarray gets the stored numbers, since floats would round nanoseconds."""
 
     def __init__(self, numbers: Reader, attrs: Mapping[str, Any]) -> None:
@@ -41,7 +42,7 @@ class TimeReader(LazyArray):
         return values.astype(self.dtype, copy=False)
 
 
-def time_reader(source: Source, attrs: Mapping[str, Any]) -> TimeReader | None:
+def date_reader(source: Source, attrs: Mapping[str, Any]) -> DateReader | None:
     """Return a reader of dates or durations, or None where the values are to stay numbers."""
     units = attrs.get("units")
     if source.dtype.kind not in "iuf" or not isinstance(units, str):
@@ -50,7 +51,7 @@ def time_reader(source: Source, attrs: Mapping[str, Any]) -> TimeReader | None:
         return None
     # Zarr writers leave out a chunk that holds only time zero.
     numbers = Reader(source, Decoding(source.dtype.newbyteorder("=")), absent="fill")
-    reader = TimeReader(numbers, attrs)
+    reader = DateReader(numbers, attrs)
     # The two ends decide between NumPy's dates and cftime's, unless reading them is itself a large read.
     ends = np.zeros(1, numbers.dtype)
     if all(source.shape) and math.prod(source.chunks) * source.dtype.itemsize <= 4 * SLAB_BYTES:

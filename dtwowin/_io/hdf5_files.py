@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from dtwowin._core.boxes import Box, box_shape
 from dtwowin._io.contents import NETCDF_UNWRITTEN, Contents, Stored, plain_attribute
 from dtwowin._io.locations import Location
-from dtwowin._io.reader import Box, box_shape, chunk_count, overlaps, shift, slab_shape
+from dtwowin._io.reader import chunk_count, overlaps, shift, slab_shape
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST")
 _BOOKKEEPING_PREFIXES = ("_Netcdf4", "_NCProperties", "_nc3_strict")
@@ -36,17 +37,24 @@ def _open(location: Location) -> Iterator[Any]:
 
 
 class Hdf5Source:
-    """A dataset, whose file is opened anew for each read."""
+    """A dataset, or one field of its records. The file is opened anew for each read."""
 
     def __init__(
-        self, location: Location, dataset: Any, shape: tuple[int, ...], fill_is_missing: bool
+        self,
+        location: Location,
+        dataset: Any,
+        field: str | None,
+        shape: tuple[int, ...],
+        fill_is_missing: bool,
     ) -> None:
-        self.location, self.path = location, dataset.name
+        self.location, self.path, self.field = location, dataset.name, field
         self.label = f"variable {dataset.name.lstrip('/')!r} of {location}"
-        self.shape, self.dtype = shape, np.dtype(dataset.dtype.str)
-        self.chunks = dataset.chunks or slab_shape(shape, self.dtype.itemsize)
+        self.shape, self.dtype = shape, np.dtype((dataset.dtype[field] if field else dataset.dtype).str)
+        self.chunks = dataset.chunks or slab_shape(shape, dataset.dtype.itemsize)
         numeric = self.dtype.kind in "biufc"
-        self.fill = dataset.fillvalue if numeric else np.zeros((), self.dtype)[()]
+        self.fill = np.zeros((), self.dtype)[()]
+        if numeric and not dataset.dtype.hasobject:
+            self.fill = dataset.fillvalue[field] if field else dataset.fillvalue
         self.seeks_absent = numeric and dataset.chunks is not None and not fill_is_missing
         stored_here = dataset.chunks is None and not dataset.is_virtual and not dataset.external
         self.unwritten = numeric and stored_here and dataset.id.get_storage_size() == 0
@@ -79,7 +87,7 @@ class Hdf5Source:
 
     def _read(self, dataset: Any, region: Box) -> np.ndarray:
         try:
-            return np.asarray(dataset[region], self.dtype)
+            return np.asarray((dataset.fields(self.field) if self.field else dataset)[region], self.dtype)
         except OSError as error:
             where = ", ".join(f"{span.start}:{span.stop}" for span in region)
             raise ValueError(
@@ -133,8 +141,13 @@ def describe_hdf5(location: Location) -> Contents:
             )
             attrs = _variable_attributes(dataset)
             fill_is_missing = "_FillValue" in attrs and np.array_equal(attrs["_FillValue"], dataset.fillvalue)
-            source = Hdf5Source(location, dataset, shape, fill_is_missing)
-            contents.arrays[path.replace("_nc4_non_coord_", "")] = Stored(source, dims, attrs)
+            name = path.replace("_nc4_non_coord_", "")
+            for field in dataset.dtype.names or [None]:
+                source = Hdf5Source(location, dataset, field, shape, fill_is_missing)
+                # The attributes of a table of records do not describe each of its fields.
+                contents.arrays[f"{name}/{field}" if field else name] = Stored(
+                    source, dims, {} if field else attrs
+                )
     return contents
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from dtwowin._engine.sources import array_behind
-from dtwowin._io.dates import TimeReader
+from dtwowin._io.dates import DateReader
 from dtwowin._io.joining import JoinedReader
 from dtwowin._io.labelling import TextReader
 from dtwowin._io.locations import Location, Paths, locate
@@ -23,20 +23,21 @@ _VERSION_KEYS = ("ETag", "etag", "generation", "md5Hash", "mtime", "LastModified
 
 
 def count_absent(variable: xr.DataArray) -> tuple[int, int] | None:
-    """Return the numbers of absent and of all stored chunks, or None unless this is a whole Zarr array."""
+    """Count the absent chunks and all chunks of a whole Zarr array that can be listed; else None."""
     behind = None if variable.chunks is None else watch_store(array_behind(variable.data))
     sources = [source for source in _sources(behind) if isinstance(source, ZarrSource)]
-    if not sources:
+    present = [source.count_present() for source in sources]
+    if not sources or None in present:
         return None
     total = sum(chunk_count(source.shape, source.chunks) for source in sources)
-    return total - sum(source.count_present() for source in sources), total
+    return total - sum(filter(None, present)), total
 
 
 def _sources(reader: Any) -> Iterator[Source]:
     if isinstance(reader, JoinedReader):
         for part in reader.parts:
             yield from _sources(part)
-    elif isinstance(reader, TimeReader | TextReader):
+    elif isinstance(reader, DateReader | TextReader):
         yield reader.stored.source
     elif isinstance(reader, Reader):
         yield reader.source
@@ -80,7 +81,13 @@ def _files(location: Location, array_path: str) -> Iterator[Any]:
     folder = f"{root}/{array_path}".rstrip("/")
     if not location.is_local:
         filesystem.invalidate_cache()
-        for name, info in sorted(filesystem.find(folder, detail=True).items()):
+        listing = filesystem.find(folder, detail=True)
+        if not listing:
+            raise ValueError(
+                f"the server of {location} lists no files, so a checkpoint could not tell when they change: "
+                "leave out --checkpoint, or copy the store with dtwowin convert"
+            )
+        for name, info in sorted(listing.items()):
             yield [name, _version(info)]
         return
     for parent, folders, names in os.walk(folder, followlinks=True):

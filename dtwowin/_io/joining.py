@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.array.core import normalize_chunks
 
-from dtwowin._io.dates import TimeReader
+from dtwowin._core.boxes import Box, box_shape
+from dtwowin._io.dates import DateReader
 from dtwowin._io.labelling import TIME_NAMES, Labelled, is_small, same_values
-from dtwowin._io.reader import SLAB_BYTES, Box, LazyArray, box_shape
+from dtwowin._io.reader import SLAB_BYTES, LazyArray
 
 
 class Part(NamedTuple):
@@ -75,8 +76,8 @@ def combine(parts: list[Part], dim: str | None) -> dict[str, Labelled]:
             other_source, other = merged.setdefault(name, (source, item))
             if other is not item and item.dims and not _agree(other, item):
                 raise ValueError(
-                    f"{other_source} and {source} hold different variables, so they are not joined along time, "
-                    f"yet their {name!r} differ: open them separately"
+                    f"{other_source} and {source} hold different variables, so they are not joined along "
+                    f"time, yet their {name!r} differ: open them separately"
                 )
             for axis, length in zip(item.dims, item.data.shape, strict=True):
                 other_source, expected = lengths.setdefault(axis, (source, length))
@@ -111,7 +112,7 @@ def _join(parts: list[Part], dim: str | None) -> dict[str, Labelled]:
         readers = [part.items[name].data for part in parts]
         if any(reader.dtype == object for reader in readers):  # one file is beyond NumPy's dates
             for reader in readers:
-                if isinstance(reader, TimeReader):
+                if isinstance(reader, DateReader):
                     reader.dtype = np.dtype(object)
     parts = _in_time_order(parts, dim) if len(parts) > 1 else parts
     joined = {}
@@ -138,27 +139,32 @@ def _length(part: Part, dim: str) -> int:
 
 
 def _time_dimension(part: Part, dim: str | None) -> str:
-    if dim is not None:
-        return dim
     items = part.items
     dims = list(dict.fromkeys(name for item in items.values() for name in item.dims))
+    instant = next(
+        (name for name, item in items.items() if name.lower() in TIME_NAMES and not item.dims), None
+    )
+    if instant and dim not in dims:
+        raise ValueError(
+            f"{part.name} is a snapshot with one {instant!r} and no time dimension: stack the files with "
+            f"xarray.open_mfdataset(paths, combine='nested', concat_dim={instant!r}), or give dim (--dim) "
+            f"if one of {dims} is time"
+        )
+    if dim is not None:
+        return dim
     rated = [item for item in items.values() if len(item.dims) == 1 and "sampling_rate" in item.attrs]
     for candidates in (
         [name for name in dims if name in items and items[name].data.dtype.kind in "mM"],
-        [name for name in dims if name in items and isinstance(items[name].data, TimeReader)],
+        [name for name in dims if name in items and isinstance(items[name].data, DateReader)],
         [name for name in dims if name.lower() in TIME_NAMES],
         [max(rated, key=lambda item: item.data.shape).dims[0]] if rated else [],
         dims,
     ):
-        if len(candidates) == 1 and not _has_scalar_time(items):
+        if len(candidates) == 1:
             return candidates[0]
     raise ValueError(
         f"cannot tell which of the dimensions {dims} to join the files along: give it as dim (--dim)"
     )
-
-
-def _has_scalar_time(items: dict[str, Labelled]) -> bool:
-    return any(name.lower() in TIME_NAMES and not item.dims for name, item in items.items())
 
 
 def _check_alike(first: Part, other: Part, dim: str) -> None:
@@ -185,7 +191,7 @@ def _difference(first: Labelled, second: Labelled, dim: str) -> str | None:
         for item in (first, second)
     ]
     if layouts[0] != layouts[1]:
-        return f"its shapes are {first.data.shape} along {first.dims} and {second.data.shape} along {second.dims}"
+        return "its shapes are " + " and ".join(f"{x.data.shape} along {x.dims}" for x in (first, second))
     for key in ("units", "sampling_rate"):
         if not np.array_equal(first.attrs.get(key, ""), second.attrs.get(key, "")):
             return f"its {key} attributes are {first.attrs.get(key)!r} and {second.attrs.get(key)!r}"
@@ -222,7 +228,7 @@ def _in_time_order(parts: list[Part], dim: str) -> list[Part]:
 
 
 def _holds_time(name: str, item: Labelled) -> bool:
-    dates = item.data.dtype.kind in "mM" or isinstance(item.data, TimeReader)
+    dates = item.data.dtype.kind in "mM" or isinstance(item.data, DateReader)
     return dates or (item.data.dtype.kind in "iuf" and (item.dims == (name,) or name.lower() in TIME_NAMES))
 
 

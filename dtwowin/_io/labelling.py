@@ -13,9 +13,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dtwowin._core.boxes import Box
 from dtwowin._io.contents import Contents, Stored, plain_attribute
-from dtwowin._io.dates import TIME_ATTRS, time_reader
-from dtwowin._io.reader import PACKING_ATTRS, Box, Decoding, LazyArray, Reader, chunk_count
+from dtwowin._io.dates import TIME_ATTRS, date_reader
+from dtwowin._io.reader import PACKING_ATTRS, Decoding, LazyArray, Reader, chunk_count
 from dtwowin._io.zarr_reader import check_watchable
 
 TIME_NAMES = ("time", "t", "times")
@@ -89,9 +90,14 @@ def label(contents: Contents, group: str, absent: str) -> dict[str, Labelled]:
 
 def _label(stored: Stored, dims: tuple[str, ...], is_coordinate: bool, absent: str) -> Labelled:
     source, attrs = stored.source, stored.attrs
-    hidden = [*PACKING_ATTRS, "coordinates", *(["dtype"] if attrs.get("dtype") == "bool" else [])]
-    encoding = {}
-    data: LazyArray | None = time_reader(source, attrs)
+    hidden = [
+        *PACKING_ATTRS,
+        "coordinates",
+        "_Encoding",
+        *(["dtype"] if attrs.get("dtype") == "bool" else []),
+    ]
+    encoding: dict[str, Any] = {}
+    data: LazyArray | None = date_reader(source, attrs)
     if data is not None:
         hidden += TIME_ATTRS
         encoding = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
@@ -99,8 +105,8 @@ def _label(stored: Stored, dims: tuple[str, ...], is_coordinate: bool, absent: s
     elif source.dtype.kind in "OSUT":
         data = TextReader(Reader(source, Decoding(source.dtype), "fill"))
     else:
-        # Zarr writers leave out a coordinate's chunk of zeros as a matter of course.
-        absent = "fill" if is_coordinate else absent
+        # Writers leave out a coordinate's chunk of zeros, or a scalar that only carries attributes.
+        absent = "fill" if is_coordinate or not source.shape else absent
         gaps = source.may_lack_chunks and absent == "missing"
         data = Reader(source, Decoding.from_attrs(source, attrs, gaps=gaps), absent)
         check_watchable(data)
@@ -120,7 +126,7 @@ def _is_axis(path: str, stored: Stored) -> bool:
 
 
 def _name_axes(arrays: dict[str, Stored], prefix: str) -> dict[str, Stored]:
-    """Name nameless dimensions by their length: after a time array as long, or else dim_0, dim_1 and so on."""
+    """Name nameless dimensions by their length: after a time array as long, or dim_0, dim_1 and so on."""
     times = {
         path: stored.source.shape[0]
         for path, stored in arrays.items()
@@ -174,8 +180,8 @@ class _Axes:
                     return self._name_of_coordinate(place)
                 if posixpath.dirname(place) == posixpath.dirname(path):
                     warnings.warn(
-                        f"{self.arrays[path].source.label} has {length} values along {dim!r}, but that coordinate "
-                        f"has {self.arrays[place].source.shape[0]}, so it is opened without the coordinate",
+                        f"{self.arrays[path].source.label} has {length} values along {dim!r}, but that "
+                        f"coordinate has {self.arrays[place].source.shape[0]}, so it is opened without it",
                         stacklevel=1,
                     )
         return dim if self.lengths.setdefault(dim, length) == length else f"{dim}_{length}"
@@ -220,7 +226,7 @@ def to_dataset(labelled: dict[str, Labelled], attrs: dict[str, Any]) -> xr.Datas
             indexed += [name] if item.dims == (name,) else []
         else:
             meta = np.empty((0,) * data.ndim, data.dtype)
-            data = da.from_array(data, data.chunks, name=f"read-{uuid.uuid4().hex}", meta=meta, fancy=False)
+            data = da.from_array(data, data.chunks, name=f"read-{uuid.uuid4().hex}", meta=meta)
         (coordinates if item.is_coordinate else variables)[name] = xr.Variable(
             item.dims, data, item.attrs, item.encoding
         )

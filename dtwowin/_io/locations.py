@@ -1,20 +1,20 @@
 """Turn paths, URLs and globs into the files they name."""
 
+import contextlib
 import glob
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import IO, Any
 
 import fsspec
 
+from dtwowin._io.redaction import redact
+
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-
-
-def without_secrets(url: str) -> str:
-    """Drop a URL's password and query, for use in messages."""
-    return re.sub(r"(?<=://)[^/]*@|\?.*", "", url) if "://" in url else url
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Location:
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
-        return without_secrets(self.url)
+        return redact(self.url)
 
     @property
     def is_local(self) -> bool:
@@ -38,7 +38,23 @@ class Location:
     def resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:
         if self.is_local:
             return fsspec.filesystem("file"), self.url
-        return fsspec.url_to_fs(self.url, **self.options)
+        try:
+            return fsspec.url_to_fs(self.url, **self.options)
+        except ImportError as error:
+            raise ValueError(f"cannot reach {self}: {error} (for S3, install dtwowin[cloud])") from error
+
+    @contextlib.contextmanager
+    def first_contact(self) -> Iterator[None]:
+        """Report a server's refusal or silence with the input's name, and without its credentials."""
+        try:
+            yield
+        except Exception as error:  # every file system has its own kinds of error
+            if self.is_local:
+                raise
+            reason = redact(f"{type(error).__name__}: {error}", self.options)
+            raise OSError(
+                f"cannot read {self} ({reason}): check the URL, and storage_options (--storage-option)"
+            ) from None
 
     def open(self) -> IO[bytes]:
         if self.is_local:
@@ -72,21 +88,17 @@ def _expand(text: str, options: dict[str, Any]) -> list[Location]:
         matches = [text] if os.path.exists(text) else glob.glob(text, recursive=True)
         urls = [os.path.abspath(match) for match in matches]
     else:
-        try:
-            filesystem, path = Location(text, options).resolve()
-        except ImportError as error:
-            raise ValueError(
-                f"cannot read {without_secrets(text)}: {error} (for S3, install the extra dtwowin[cloud])"
-            ) from error
+        filesystem, path = Location(text, options).resolve()
         filesystem.invalidate_cache()
-        if not re.search(r"[*?[]", without_secrets(path) if text.startswith("http") else path):
+        if not re.search(r"[*?[]", redact(path) if text.startswith("http") else path):
             return [Location(text, options)]
         # Keep the part of the URL that says how to reach the file system.
         prefix, chained, rest = text.partition("::")
         prefix = prefix.removesuffix(path) if prefix.endswith(path) else prefix.split("://")[0] + "://"
-        urls = [prefix + match + chained + rest for match in filesystem.glob(path)]
+        with Location(text, options).first_contact():
+            urls = [prefix + match + chained + rest for match in filesystem.glob(path)]
     if not urls:
-        raise FileNotFoundError(f"no file or store matches {without_secrets(text)!r}")
+        raise FileNotFoundError(f"no file or store matches {redact(text)!r}")
     return [Location(url, options) for url in sorted(urls, key=_natural_order)]
 
 

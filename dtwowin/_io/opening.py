@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import zipfile
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 
@@ -14,14 +14,12 @@ from dtwowin._io.flat_files import describe_netcdf3, describe_npy
 from dtwowin._io.hdf5_files import describe_hdf5
 from dtwowin._io.joining import Part, combine
 from dtwowin._io.labelling import label, to_dataset
-from dtwowin._io.locations import Location, Paths, locate
+from dtwowin._io.locations import ZARR_MARKERS, Location, Paths, locate
 from dtwowin._io.reader import check_absent
+from dtwowin._io.table_options import TableOptions
+from dtwowin._io.tables import open_table
 from dtwowin._io.zarr_groups import describe_zarr
 
-if TYPE_CHECKING:
-    from dtwowin._io.tables import TableOptions
-
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _UNSUPPORTED = {
     b"MATLAB": "a MATLAB file older than version 7.3 (scipy.io.loadmat reads it)",
     b"RIFF": "a WAV file (scipy.io.wavfile.read reads it)",
@@ -95,9 +93,7 @@ def open_input(
     if not any(describers):
         if group:
             raise ValueError(f"{locations[0]} is a text table, which has no group {group!r}: leave it out")
-        from dtwowin._io.tables import open_table
-
-        return open_table([location.url for location in locations], table, locations[0].options or None)
+        return open_table([location.url for location in locations], table, dict(locations[0].options))
     parts, attrs = [], []
     for location, describe in zip(locations, describers, strict=True):
         if describe is None:
@@ -127,14 +123,16 @@ def open_part(
 def recognise(location: Location) -> Callable[[Location], Contents] | None:
     """Return the function that describes this format, or None for text."""
     filesystem, path = location.resolve()
-    if any(filesystem.exists(f"{path.rstrip('/')}/{marker}") for marker in _ZARR_MARKERS):
-        return describe_zarr
-    try:
-        with location.open() as file:
-            head = file.read(4096)
-    except (FileNotFoundError, IsADirectoryError):
-        head = None
-    if not head and filesystem.isdir(path):
+    with location.first_contact():
+        if any(filesystem.exists(f"{path.rstrip('/')}/{marker}") for marker in ZARR_MARKERS):
+            return describe_zarr
+        try:
+            with location.open() as file:
+                head = file.read(4096)
+        except (FileNotFoundError, IsADirectoryError):
+            head = None
+        is_folder = not head and filesystem.isdir(path)
+    if is_folder:
         raise ValueError(
             f"{location} is a folder but not a Zarr store: name its files, as in '{location}/*.nc'"
         )
@@ -163,7 +161,7 @@ def _is_zipped_zarr(path: str) -> bool:
     if not zipfile.is_zipfile(path):
         return False
     with zipfile.ZipFile(path) as archive:
-        return not set(_ZARR_MARKERS).isdisjoint(archive.namelist())
+        return not set(ZARR_MARKERS).isdisjoint(archive.namelist())
 
 
 def _is_text(head: bytes) -> bool:

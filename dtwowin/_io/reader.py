@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dtwowin._core.boxes import Box, box_shape
+
 SLAB_BYTES = 16 * 2**20
 PACKING_ATTRS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-
-Box = tuple[slice, ...]
 
 
 class AbsentChunkWarning(UserWarning):
@@ -66,8 +66,10 @@ def shift(inner: Box, outer: Box) -> Box:
     return tuple(slice(a.start + b.start, a.stop + b.start) for a, b in zip(inner, outer, strict=True))
 
 
-def box_shape(box: Box) -> tuple[int, ...]:
-    return tuple(span.stop - span.start for span in box)
+def view(array: np.ndarray, place: Sequence[Any]) -> np.ndarray:
+    """Index an array, and get an array even where no axis is left."""
+    key: Any = (*place, ...)
+    return array[key]
 
 
 def chunk_count(shape: Sequence[int], chunks: Sequence[int]) -> int:
@@ -175,7 +177,8 @@ class LazyArray:
         ellipsis = next((i for i, item in enumerate(key) if item is Ellipsis), len(key))
         before, after = key[:ellipsis], key[ellipsis + 1 :]
         key = (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
-        box, within = [], []
+        box: list[slice] = []
+        within: list[int | slice] = []
         for item, length in zip(key, self.shape, strict=True):
             chosen = range(length)[item]
             if isinstance(chosen, int):
@@ -187,7 +190,7 @@ class LazyArray:
                 within.append(slice(None, None, chosen.step))
         shape = box_shape(tuple(box))
         values = self.read(tuple(box)) if all(shape) else np.empty(shape, self.dtype)
-        return values[(*within, ...)]
+        return view(values, within)
 
 
 class Reader(LazyArray):
@@ -207,7 +210,7 @@ class Reader(LazyArray):
                 stand_in = self._stand_in() if stand_in is None else stand_in
                 out[place] = stand_in
             else:
-                self.decoding.write(values, out[(*place, ...)])
+                self.decoding.write(values, view(out, place))
         return out
 
     def decoded_fill(self) -> Any:

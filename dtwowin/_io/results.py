@@ -23,8 +23,6 @@ from dtwowin._io.redaction import redact
 from dtwowin._io.staging import PREVIOUS, AnyPath, Options, filesystem_of, normalized, staged
 from dtwowin._io.storable import from_netcdf_form, storable, to_netcdf_form
 
-__all__ = ["FORMAT_VERSION", "open_result", "redact", "save"]
-
 FORMAT_VERSION = 1
 _VERSION_ATTRIBUTE = "dtwowin_format"
 

@@ -17,12 +17,12 @@ from typing import Any
 
 import fsspec
 
+from dtwowin._io.locations import ZARR_MARKERS, Location
 from dtwowin._io.redaction import redact
 
 _PARTIAL = ".dtwowin-partial-"
 PREVIOUS = ".dtwowin-previous"
 _PUBLISHING = ".dtwowin-publishing"
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 AnyPath = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
@@ -93,12 +93,7 @@ def normalized(path: AnyPath) -> str:
 
 def filesystem_of(url: str, storage_options: Options) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system of a normalized path or URL, with no stale listings, and the path within it."""
-    if "://" not in url:
-        return fsspec.filesystem("file"), url
-    try:
-        filesystem, path = fsspec.url_to_fs(url, **(storage_options or {}))
-    except ImportError as error:
-        raise ValueError(f"cannot reach {redact(url)}: {error} (for S3, install dtwowin[cloud])") from error
+    filesystem, path = Location(url, storage_options or {}).resolve()
     filesystem.invalidate_cache()
     return filesystem, path
 
@@ -135,7 +130,7 @@ class _LocalOutput:
     def is_replaceable(self) -> bool:
         if not self.path.is_dir():
             return self.path.is_file()
-        return any((self.path / mark).is_file() for mark in _ZARR_MARKS) or not any(self.path.iterdir())
+        return any((self.path / mark).is_file() for mark in ZARR_MARKERS) or not any(self.path.iterdir())
 
     def require_access(self) -> None:
         folder = next(parent for parent in self.path.parents if parent.exists())
@@ -214,7 +209,7 @@ class _RemoteOutput:
         return bool(self.files())
 
     def is_replaceable(self) -> bool:
-        return not {"", *(f"/{mark}" for mark in _ZARR_MARKS)}.isdisjoint(self.files())
+        return not {"", *(f"/{mark}" for mark in ZARR_MARKERS)}.isdisjoint(self.files())
 
     def require_access(self) -> None:
         probe = self.path + _PARTIAL + uuid.uuid4().hex[:8]
@@ -282,7 +277,7 @@ def _in_writing_order(names: Iterable[str]) -> list[list[str]]:
     for name in names:
         if name == "/.zmetadata":
             stages[3].append(name)
-        elif name.rpartition("/")[2] in _ZARR_MARKS:
+        elif name.rpartition("/")[2] in ZARR_MARKERS:
             stages[2 if name.count("/") == 1 else 1].append(name)
         else:
             stages[0].append(name)

@@ -235,9 +235,15 @@ class TableFile:
             try:
                 values[code] = read_number(cell, decimal, self._options.decimal is not None)
             except ValueError:
-                remedy = "give --missing if it marks a missing value, or --header-rows if it is a heading"
+                remedy = (
+                    "mend or remove the line, or give --missing if it marks a missing value, "
+                    "or --header-rows if it is a heading"
+                )
                 if self.layout.dialect.kind(cell) == "number":
-                    remedy = f"the decimal mark was taken to be {decimal!r}; give --decimal"
+                    remedy = (
+                        f"the decimal mark was taken to be {decimal!r}; give --decimal . or --decimal , "
+                        "and the other mark may then group thousands"
+                    )
                 raise ValueError(
                     f"line {numbers[int(np.argmax(codes == code))]} has {cell[:40]!r} in column "
                     f"{self._names[index]!r}, which is not a number; {remedy}"
@@ -263,8 +269,11 @@ class TableFile:
                 self._previous_clock = times[-1]
         if not (is_valid := np.isfinite(times)).all():
             position = int(np.argmin(is_valid))
+            cell = "" if pd.isna(text.iloc[position]) else str(text.iloc[position])
+            found = repr(cell[:40]) if cell else "no value"
             raise ValueError(
-                f"line {numbers[position]} has {str(text.iloc[position])[:40]!r} in column "
-                f"{self.time_name!r}, which is not a time; mend it, or give --date-format or --time-column"
+                f"line {numbers[position]} has {found} in column "
+                f"{self.time_name!r}, which is not a time; mend or remove the line, or give --date-format "
+                "or --time-column"
             )
         return times

@@ -67,7 +67,9 @@ def detect_layout(lines: list[str], options: TableOptions) -> Layout:
 
     start = options.header_rows
     if start is None:
-        start = _find_start(rows, kinds[:filled], dialect)
+        comments = lines[: candidates[0]]
+        is_named = read_header(comments, typical[0], filled, dialect) is not None
+        start = _find_start(rows, kinds[:filled], dialect, is_named)
     body = [index for index in candidates if index >= start]
     sample = [rows[index] for index in body]
     filled = max(filled, *(filled_width(row) for row in sample if len(row) == width), 0)
@@ -164,8 +166,11 @@ def _column_kinds(rows: list[list[str]], width: int, dialect: Dialect) -> list[K
     return kinds
 
 
-def _find_start(rows: dict[int, list[str]], kinds: list[Kind], dialect: Dialect) -> int:
-    """Return the index of the first line of data, never passing over a line that may be data."""
+def _find_start(rows: dict[int, list[str]], kinds: list[Kind], dialect: Dialect, is_named: bool) -> int:
+    """Return the index of the first line of data, never passing over a line that may be data.
+
+    `is_named` says that comments above all of `rows` name the columns.
+    """
     valued = [index for index, kind in enumerate(kinds) if kind in VALUE_KINDS]
 
     def role(cells: list[str]) -> str:
@@ -197,6 +202,8 @@ def _find_start(rows: dict[int, list[str]], kinds: list[Kind], dialect: Dialect)
         names, last = rows[indices[above - 1]], rows[indices[start - 1]]
         if filled_width(names) >= len(kinds) > 1 and not is_time_name(last[0]):
             start = above  # rows under the names are data with a fault, which is reported by line
+    elif is_named and set(roles[:start]) == {"mixed"} and not is_time_name(rows[indices[start - 1]][0]):
+        start = 0
     first_row = rows[indices[start]]
     if start == 0 and len(indices) > 1:
         counted = [str(number) for number in range(len(first_row))]

@@ -80,7 +80,8 @@ def find_time_column(
         return TimeColumn(indices, "date", date_format=options.date_format or _date_order(cells[0], days))
     raise ValueError(
         f"the time column {names[index]!r} holds {cells[0] if cells else ''!r}; "
-        "give --date-format with codes such as '%d.%m.%Y %H:%M', or --time-column none"
+        "write plain numbers there, or give --date-format with codes such as '%d.%m.%Y %H:%M', "
+        "or --time-column none"
     )
 
 

@@ -16,8 +16,6 @@ from dtwowin._io.table_file import Rows, TableFile
 from dtwowin._io.table_gaps import as_numbers, fill_gaps, show_time
 from dtwowin._io.table_options import DELIMITER_NAMES, TableOptions
 
-__all__ = ["Table", "TableOptions", "open_table"]
-
 MOST_BYTES_IN_MEMORY = 2**28
 _USUAL_SENTINELS = (-9999.0, -99999.0, -999.0, -7999.0, -6999.0, -999.9, -9999.9, 9.9e37, 9.91e37)
 

@@ -33,7 +33,9 @@ def describe_zarr(location: Location, *, zipped: bool = False) -> Contents:
         attrs.pop("_ARRAY_DIMENSIONS", None)
         if not dims or len(dims) != node.ndim:
             dims = (None,) * node.ndim
-        contents.arrays[node.path or location.stem] = Stored(ZarrSource(node), tuple(dims), attrs)
+        contents.arrays[node.path or location.stem] = Stored(
+            ZarrSource(node, str(location)), tuple(dims), attrs
+        )
     return contents
 
 

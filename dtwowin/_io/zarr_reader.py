@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import zarr
 
-from dtwowin._io.locations import without_secrets
-from dtwowin._io.reader import SLAB_BYTES, Box, Decoding, Overlap, Reader, chunk_count, overlaps
+from dtwowin._core.boxes import Box
+from dtwowin._io.reader import SLAB_BYTES, Decoding, Overlap, Reader, chunk_count, overlaps, view
+from dtwowin._io.redaction import redact
 from dtwowin._io.zarr_codecs import Decoder, choose_decoder
 from dtwowin._io.zarr_storage import Request, keys_of
 
@@ -32,10 +33,11 @@ class ZarrSource:
 
     may_lack_chunks = True
 
-    def __init__(self, array: zarr.Array) -> None:
-        store = without_secrets(str(array.store)).removeprefix("file://")
+    def __init__(self, array: zarr.Array, store_name: str | None = None) -> None:
+        store = store_name or redact(str(array.store)).removeprefix("file://")
         self.label = f"variable {array.path!r} of {store}" if array.path else f"the array {store}"
         self.path, self.metadata = array.path, array.metadata
+        self._metadata_key = ".zarray" if array.metadata.zarr_format == 2 else "zarr.json"
         described: dict[str, Any] = array.metadata.to_dict()
         if described.get("chunk_grid", {}).get("name", "regular") != "regular":
             raise ValueError(f"{self.label} has chunks of varying size: open it with xarray.open_zarr")
@@ -70,16 +72,18 @@ class ZarrSource:
                 reachable = reachable or self._check_reachable()
                 yield overlap.in_box, None
                 continue
-            target = scratch if out is None else out[(*overlap.in_box, ...)]
+            target = scratch if out is None else view(out, overlap.in_box)
             if target.shape != self.chunks or not target.flags.c_contiguous:
                 target = scratch
             chunk = self._decode(self.decoder, data, target, key)
             if chunk is not target or target is scratch:
-                yield overlap.in_box, chunk[(*overlap.in_chunk, ...)]
+                yield overlap.in_box, view(chunk, overlap.in_chunk)
 
-    def count_present(self) -> int:
-        """Count the chunks that exist, from a listing and the indexes of the shards."""
+    def count_present(self) -> int | None:
+        """Count the chunks that exist, from a listing and the shards' indexes; None without a listing."""
         names = set(self.keys.names())
+        if self._metadata_key not in names:
+            return None
         grid = [chunk_count([length], [size]) for length, size in zip(self.shape, self.chunks, strict=True)]
         per_file = self.per_shard or (1,) * len(grid)
         files = itertools.product(
@@ -153,8 +157,7 @@ class ZarrSource:
 
     def _check_reachable(self) -> bool:
         """A worker that cannot see the store must not take it for one without chunks."""
-        key = ".zarray" if self.metadata.zarr_format == 2 else "zarr.json"
-        if next(self.keys.fetch([Request(key)])) is None:
+        if next(self.keys.fetch([Request(self._metadata_key)])) is None:
             raise FileNotFoundError(f"{self.label} is gone, or cannot be reached from this machine")
         return True
 
