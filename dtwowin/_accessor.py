@@ -54,7 +54,34 @@ class _Accessor:
         save(self._data, path, **options)
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
-        """Draw this result."""
+        """Draw this result with Matplotlib. A lazy one is computed, once for the whole figure.
+
+        Bands span two standard errors on each side. Spectra mark the bins that are negative, or within
+        their band of zero, and the figure carries a warning where Omega did not close.
+
+        Parameters
+        ----------
+        kind : str, optional
+            One panel: "correlation", "spectrum", "gain", "phase", "coherence", "delay", "eigenvalues",
+            "modes", "windows", "super_window", or "map" for the main quantity as colour over position. By
+            default, every panel that suits the result. More than six series are always a map.
+        ax : matplotlib.axes.Axes or a list of them, optional
+            Where to draw: one for each panel, or a single one for the main panel. By default a new figure.
+        **options
+            Passed to ``Axes.plot`` (such as ``label`` and ``color``), or for a map to ``Axes.pcolormesh``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Of the first panel. Its ``figure`` holds the others.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr
+        >>> x = xr.DataArray(np.random.default_rng(0).standard_normal(10_000), dims="time")
+        >>> x.twowin.estimate().twowin.plot("spectrum").get_ylabel()
+        'power spectral density'
+        """
         from ._plot import plot  # matplotlib is optional, and slow to import
 
         return plot(self._data, kind, ax=ax, **options)

@@ -1,0 +1,61 @@
+"""Many series at once, as colour over frequency (or lag) and position."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Rectangle
+
+from .panels import BAND, LOGARITHMIC, Panel, real_if_possible, with_gaps
+from .scales import fit_horizontal
+from .text import ALERT, LITERAL, lay_out, name_artist, quantity_label
+
+_VEILS = {"unresolved": ("0.8", 0.75), "negative": (ALERT, 1.0), "not reliable": ("0.8", 0.75)}
+
+
+def draw_map(ax: Axes, panel: Panel, options: dict[str, Any]) -> None:
+    fresh = not ax.has_data()
+    y = lay_out(ax.yaxis, panel.data, panel.across)
+    extras = map(panel.table, (f"{panel.name}_stderr", "delay_reliable"))
+    x, values, errors, reliable = with_gaps(panel, lay_out(ax.xaxis, panel.data, panel.along), *extras)
+    values = real_if_possible(values)
+    shown, part, style = _colours(panel, values)
+    if "norm" in options:
+        style = {"cmap": style["cmap"]}
+    # As vectors, the cells of a field would make a PDF too large to open.
+    cells: dict[str, Any] = {"shading": "nearest", "rasterized": True}
+    mesh = ax.pcolormesh(x, y, shown, **(cells | style | options))
+    ax.figure.colorbar(mesh, ax=ax).set_label(quantity_label(panel, part), **LITERAL)
+
+    doubtful = {}
+    if errors is not None and panel.kind in (*LOGARITHMIC, "phase"):
+        doubtful["unresolved"] = abs(values) <= BAND * errors
+    if panel.is_power and values.dtype.kind != "c":
+        doubtful["negative"] = values < 0
+    if reliable is not None:
+        doubtful["not reliable"] = (reliable == 0) & np.isfinite(values)
+    for name, where in doubtful.items():
+        if where.any():
+            colour, alpha = _VEILS[name]
+            veil = np.ma.masked_array(np.ones(where.shape), ~where)
+            ax.pcolormesh(x, y, veil, cmap=ListedColormap([colour]), alpha=alpha, **cells)
+            # A mesh cannot stand in a legend.
+            name_artist(ax.add_artist(Rectangle((0, 0), 0, 0, facecolor=colour, alpha=alpha)), name)
+    if fresh:
+        fit_horizontal(ax, panel)
+
+
+def _colours(panel: Panel, values: np.ndarray) -> tuple[np.ndarray, str, dict[str, Any]]:
+    """The real numbers to colour, what part of the values they are, and the colour scale."""
+    is_complex = values.dtype.kind == "c"
+    if panel.kind == "phase":
+        return np.angle(values), "", {"cmap": "hsv", "vmin": -np.pi, "vmax": np.pi}
+    if panel.kind in LOGARITHMIC:
+        scale = "log" if (abs(values) > 0).any() else "linear"
+        return abs(values), "magnitude" if is_complex else "", {"cmap": "viridis", "norm": scale}
+    if panel.kind in ("correlation", "modes"):
+        real = np.where(np.isnan(values), np.nan, values.real)
+        largest = abs(real[np.isfinite(real)]).max(initial=0) or 1
+        return real, "real part" if is_complex else "", {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+    return values, "", {"cmap": "viridis"} | ({"vmin": 0, "vmax": 1} if panel.kind == "coherence" else {})
