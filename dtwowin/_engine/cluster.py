@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import sys
 import uuid
 from collections.abc import Callable, Iterator
@@ -86,7 +87,7 @@ def local_client(workers: int, memory_limit: int) -> Iterator[Any]:
         silence_logs=logging.CRITICAL,
         env={"PYTHONWARNINGS": "ignore"},  # results carry what a task would warn of
     )
-    with cluster, Client(cluster) as client:
+    with cluster, _without_tracebacks(), Client(cluster) as client:
         yield client
 
 
@@ -98,17 +99,61 @@ def remote_client(address: str, tls: dict[str, str]) -> Iterator[Any]:
     files = {
         name.replace("tls_", "tls_client_") if name != "tls_ca_file" else name: f for name, f in tls.items()
     }
+    security = Security(require_encryption=True, **files) if address.startswith("tls://") else None
+    if security is not None:
+        _require_certificates(security.get_tls_config_for_role("client"))
     try:
-        client = Client(address, security=Security(require_encryption=True, **files) if tls else None)
-    except (OSError, TypeError, RuntimeError) as error:
+        client = Client(address, security=security)
+    except (OSError, TypeError, ValueError, RuntimeError) as error:
+        remedy = "the certificates" if security else "whether it needs tls://"
         raise OSError(
-            f"cannot reach the scheduler {address!r} ({error}); check the address and certificates"
+            f"cannot reach the scheduler {address!r} ({error}); check the address, and {remedy}"
         ) from None
-    with client:
+    with _without_tracebacks(), client:
         if not _active_workers():
             print("Waiting for the scheduler's first worker", file=sys.stderr, flush=True)
             client.wait_for_workers(1)
+        _require_same_version(client)
         yield client
+
+
+@contextlib.contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """Dask logs them for a lost connection or an interrupt, which the command reports in a line."""
+    # This one stays, since an interrupt's abandoned coroutines complain whenever they are collected.
+    logging.getLogger("asyncio").addFilter(_is_not_abandoned_wait)
+    logger = logging.getLogger("distributed.client")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _is_not_abandoned_wait(record: logging.LogRecord) -> bool:
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
+
+
+def _require_certificates(files: dict[str, str | None]) -> None:
+    """Each comes from a flag or from Dask's configuration. The key may be in the certificate's file."""
+    for name in ("ca_file", "cert", "key"):
+        flag, file = f"--tls-{name.replace('_', '-')}", files[name]
+        if not file and name != "key":
+            raise ValueError(f"a tls:// scheduler needs certificates; add {flag}")
+        if file and "\n" not in file and not os.path.isfile(file):  # Dask also takes the PEM text itself
+            raise ValueError(f"{flag} {file!r} is not a file; name a PEM file")
+
+
+def _require_same_version(client: Any) -> None:
+    """Tasks name our private functions, which another release may lack or define otherwise."""
+    found = client.get_versions(packages=["dtwowin"])
+    wanted = found["client"]["packages"]["dtwowin"]
+    others = {f"the worker {address}": report for address, report in found["workers"].items()}
+    for name, report in {"the scheduler": found["scheduler"], **others}.items():
+        if (version := report["packages"]["dtwowin"]) != wanted:
+            has = f"dtwowin {version}" if version else "no dtwowin"
+            raise ValueError(f"{name} has {has}; install version {wanted} there, as here, and restart it")
 
 
 def _log(topic: str, name: str, outcome: str) -> None:
@@ -143,4 +188,5 @@ def plain_failures() -> Iterator[None]:
             "a task kept killing its worker, most likely for lack of memory; lower --memory"
         ) from None
     except CancelledError as error:
-        raise OSError(f"the scheduler dropped the job ({error}); run it again, with --checkpoint") from None
+        reason = getattr(error, "reason", None) or error
+        raise OSError(f"the scheduler dropped the job ({reason}); run it again, with --checkpoint") from None
