@@ -11,7 +11,7 @@ import s3fs
 from moto.s3.exceptions import S3ClientError
 from moto.s3.models import S3Backend
 from s3_server import s3  # noqa: F401
-from test_deploy import assert_same_estimate, dask_cluster, delayed_noise, manifest, pod_command
+from test_deploy import dask_cluster, delayed_noise, manifest, pod_command
 
 import dtwowin
 from dtwowin._cli.main import main
@@ -19,7 +19,7 @@ from dtwowin._cli.main import main
 # Long enough for several pieces.
 SIGNALS = delayed_noise(2**21)
 TOKEN = "dummy-session-token"
-ON_THREADS = ("--workers", "0", "--product", "csd")  # one variable is much quicker to publish
+ON_THREADS = ("--workers", "0")
 
 
 class Bucket:
@@ -41,7 +41,7 @@ class Bucket:
         at = words.index("--scheduler")
         words[at : at + 2] = [f"--storage-option={key}={value}" for key, value in self.options.items()]
         with self.caplog.at_level(logging.INFO, "distributed"):
-            status = main([*words[1:], *extra])
+            status = main([*words[1:], "--product", "csd", *extra])  # one variable is quicker to publish
         printed = "".join(self.capfd.readouterr())
         self.assert_no_secret("the output", printed.encode())
         self.assert_no_secret("the log", self.caplog.text.encode())
@@ -77,7 +77,7 @@ def bucket(s3, capfd, caplog, monkeypatch):  # noqa: F811
 
 @pytest.fixture(scope="module")
 def expected():
-    return dtwowin.estimate(SIGNALS.u, SIGNALS.p)
+    return dtwowin.csd(SIGNALS.u, SIGNALS.p)
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +103,7 @@ def test_threads_give_the_answer_and_resume(bucket, expected):
     status, printed = bucket.run(*ON_THREADS)
     first, pieces = bucket.result(), [name for name in bucket.names("pieces") if name.endswith(".npz")]
     assert status == 0 and reused(printed) == (0, len(pieces)) and len(pieces) > 1
-    np.testing.assert_allclose(first.csd, expected.csd, rtol=1e-9)
+    np.testing.assert_allclose(first.csd, expected, rtol=1e-9)
 
     bucket.files.rm_file(pieces[0])
     status, printed = bucket.run(*ON_THREADS, "--overwrite")
@@ -120,12 +120,12 @@ def test_threads_give_the_answer_and_resume(bucket, expected):
 
 def test_worker_processes_give_the_answer(bucket, on_workers, expected):
     assert bucket.run(*on_workers)[0] == 0
-    assert_same_estimate(bucket.result(), expected)
+    np.testing.assert_allclose(bucket.result().csd, expected, rtol=1e-9)
 
 
 def test_a_failure_on_a_worker_leaves_no_result_and_no_secret(bucket, on_workers):
     bucket.damage_a_chunk()
-    status, printed = bucket.run(*on_workers, "--product", "csd")
+    status, printed = bucket.run(*on_workers)
     assert status == 1 and "chunk 'c/6' of variable 'p'" in printed
     assert "Compute Failed" in bucket.logs[-1].read_text()
     assert not bucket.names("result")
@@ -139,7 +139,7 @@ def test_a_server_that_quotes_the_key_does_not_get_it_logged(bucket, on_workers,
         return real(self, bucket_name, key_name, *rest, **options)
 
     monkeypatch.setattr(S3Backend, "put_object", refuse_pieces)
-    status, printed = bucket.run(*on_workers, "--product", "csd")
+    status, printed = bucket.run(*on_workers)
     assert status == 1 and "*** may not write here" in printed
 
 
