@@ -1,8 +1,11 @@
 import os
 from pathlib import Path
 
+import dask
 import pytest
 from hypothesis import settings
+
+from dtwowin._engine import planner
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -17,3 +20,25 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real signals are not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def no_compute():
+    """Fail the test if Dask computes anything."""
+
+    def refuse(*args, **kwargs):
+        raise AssertionError("something was computed")
+
+    with dask.config.set(scheduler=refuse):
+        yield
+
+
+@pytest.fixture(scope="module")
+def small_tasks():
+    """Cut even short records into many ranges and steps, so that halos and merging are exercised."""
+    with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="synchronous"):
+        patch.setattr(planner, "TASK_BYTES", (512, 512))
+        patch.setattr(planner, "SLAB_BYTES", 256)
+        patch.setattr(planner, "SHORTEST_STEP", 16)
+        patch.setattr(planner, "HALOS_A_STEP", 1)
+        yield

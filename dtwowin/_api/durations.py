@@ -30,7 +30,8 @@ def whole_samples(value: Any, axis: TimeAxis, name: str, least: int, most: int) 
     samples = round(in_samples(value, axis, name))
     if not least <= samples <= most:
         raise ValueError(
-            f"{name}={value!r} is {samples} samples of {axis.step:.6g}{' ' + axis.units if axis.units else ''}; "
+            f"{name}={value!r} is {samples} samples of "
+            f"{axis.step:.6g}{' ' + axis.units if axis.units else ''}; "
             f"give a value from {least * axis.step:.6g} to {most * axis.step:.6g}, in the time axis' units"
         )
     return samples

@@ -49,7 +49,8 @@ def series_sizes(signals: Sequence[Signal], time: Hashable, bare: bool) -> dict[
     for dim in sizes:
         if dim in first and dim in last and not first[dim].equals(last[dim]):
             raise ValueError(
-                f"x and y have different labels along {dim!r}; use `xr.align(x, y)`, or `y.drop_vars({dim!r})` "
+                f"x and y have different labels along {dim!r}; use `xr.align(x, y)`, or "
+                f"`y.drop_vars({dim!r})` "
                 "to pair them by position"
             )
         if dim in ("lag", "frequency"):
@@ -68,7 +69,7 @@ def pooled_dims(
     dims = []
     for dim in average_over if many else [average_over]:
         if isinstance(dim, int | np.integer) and -len(bare_axes) <= dim < len(bare_axes):
-            dim = bare_axes[dim]
+            dim = bare_axes[int(dim)]
         if not isinstance(dim, Hashable) or dim not in sizes:
             reason = "is the time dimension" if dim == time else "is not a dimension of the input"
             raise ValueError(f"average_over={dim!r} {reason}; choose from {list(sizes)}")

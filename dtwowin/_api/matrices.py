@@ -39,7 +39,8 @@ def _channels(inputs: Inputs, channel: Any) -> list[Hashable]:
 def _require_few(count: int, product: str) -> None:
     if count > MOST_CHANNELS:
         raise ValueError(
-            f"{product} takes at most {MOST_CHANNELS} channels, and the input has {count}; subsample them, or "
+            f"{product} takes at most {MOST_CHANNELS} channels, and the input has {count}; subsample "
+            "them, or "
             "project the field on its leading POD modes first"
         )
 
@@ -96,10 +97,14 @@ def csd_matrix_request(
     def finish(result: xr.Dataset) -> xr.Dataset:
         matrix = _hermitian(result.csd, sides)
         if positive:
-            cores = {"input_core_dims": [sides], "output_core_dims": [sides], "output_dtypes": [complex]}
             projected = xr.apply_ufunc(
-                nearest_positive, _whole_matrices(matrix, sides), dask="parallelized", **cores
-            )  # type: ignore[arg-type]
+                nearest_positive,
+                _whole_matrices(matrix, sides),
+                input_core_dims=[sides],
+                output_core_dims=[sides],
+                dask="parallelized",
+                output_dtypes=[complex],
+            )
             matrix = matrix.copy(data=projected.transpose(*matrix.dims).data)
         return result.assign(csd=matrix).transpose(..., *sides, "frequency")
 
@@ -217,8 +222,10 @@ def spod_request(
             input_core_dims=[sides],
             output_core_dims=[["mode"], [sides[0], "mode"], []],
             dask="parallelized",
-            output_dtypes=[float, complex, float],
-            dask_gufunc_kwargs={"output_sizes": {"mode": wanted}},
+            dask_gufunc_kwargs={
+                "output_sizes": {"mode": wanted},
+                "meta": tuple(np.empty(0, kind) for kind in "dDd"),
+            },
         )
         modes = xr.Variable((*total.dims, *names, "mode"), modes.data.reshape(*total.shape, *shape, wanted))
         units = {key: text for key, text in result.csd.attrs.items() if key == "units" and weights is None}

@@ -72,7 +72,8 @@ class Settings:
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method):
             raise TypeError(
-                f"method must be Trimmed(), Rectangular(length), Smooth(length) or Welch(length), got {self.method!r}"
+                "method must be Trimmed(), Rectangular(length), Smooth(length) or Welch(length), got "
+                f"{self.method!r}"
             )
         check_choice(self.detrend, "detrend", ["constant", "linear", False])
         check_choice(self.correction, "correction", ["bonferroni", "none"])
@@ -111,7 +112,8 @@ class Settings:
         most = min(samples - 1, LONGEST_REACH)
         if not 1 <= lag <= most:
             raise ValueError(
-                f"max_lag={self.max_lag!r} is {lag} samples; give a positive value of at most {most * axis.step:.6g} "
+                f"max_lag={self.max_lag!r} is {lag} samples; give a positive value of at most "
+                f"{most * axis.step:.6g} "
                 f"(the record has {samples} samples, and the limit is {LONGEST_REACH})"
             )
         return lag
@@ -130,7 +132,8 @@ class Settings:
             raise ValueError(f"taper={self.method.taper!r} is too long: {record}; use at most half of that")
         if recipe.reach > LONGEST_REACH:
             raise ValueError(
-                f"these settings need {2 * recipe.reach} lags at once, and the limit is {2 * LONGEST_REACH}; narrow "
+                f"these settings need {2 * recipe.reach} lags at once, and the limit is "
+                f"{2 * LONGEST_REACH}; narrow "
                 f"omega={self.omega!r} or split it into intervals, or shorten max_lag or the windows"
             )
         if any(geometry.pair is not None and not geometry.blocks for geometry in recipe.geometries):

@@ -25,11 +25,13 @@ from .signals import Signal, as_signals
 
 VERSION = version("dtwowin")
 UNCLOSED = (
-    "Omega did not close in {count} of {total} series: the correlation outlasts the lags kept, as a tone's does, "
+    "Omega did not close in {count} of {total} series: the correlation outlasts the lags kept, as a "
+    "tone's does, "
     "or the record is too short to tell. Peaks are broadened; raise max_lag or widen omega to resolve them."
 )
 UNRELIABLE = (
-    "the delay is not reliable in {count} of {total} series: the correlation has no significant peak inside the "
+    "the delay is not reliable in {count} of {total} series: the correlation has no significant peak "
+    "inside the "
     "lags searched. Raise max_lag if the delay may be longer."
 )
 _FLAGS = {"omega_closed": UNCLOSED, "delay_reliable": UNRELIABLE}
@@ -140,7 +142,8 @@ class Request:
         needed = task_bytes(self.job, layout)
         if needed > self.budget:
             raise ValueError(
-                f"the checkpoint's tasks need {format_bytes(needed)}, and the budget is {format_bytes(self.budget)}; "
+                f"the checkpoint's tasks need {format_bytes(needed)}, and the budget is "
+                f"{format_bytes(self.budget)}; "
                 "give the workers as much memory as before, or name another folder"
             )
         return replace(self, layout=layout)
@@ -153,7 +156,8 @@ class Request:
             if inputs.is_lazy
             else self._computed()
         )
-        variables, axes = {}, {}
+        variables: dict[str, xr.Variable] = {}
+        axes: dict[str, xr.Variable] = {}
         for name, values in arrays.items():
             last = [axis] if (axis := OUTPUTS[name].axis) else []
             variables[name] = xr.Variable(

@@ -200,10 +200,10 @@ def as_signals(x: Any, y: Any, dim: Any) -> tuple[list[Signal], Hashable]:
     labelled = [
         value for name, value in given.items() if isinstance(value, xr.DataArray) and name not in series
     ]
+    time = _time_dim(labelled, dim) if labelled else _BARE_TIME
     if not labelled and not series:
-        signals, time = _all_bare(given, dim), _BARE_TIME
+        signals = _all_bare(given, dim)
     else:
-        time = _time_dim(labelled, dim) if labelled else _BARE_TIME
         given |= {name: given[name].rename({_BARE_TIME: time}) for name in series if time != _BARE_TIME}
         model = next(value for value in given.values() if isinstance(value, xr.DataArray))
         signals = [_beside(value, name, model, time) for name, value in given.items()]

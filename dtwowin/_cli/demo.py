@@ -55,7 +55,7 @@ def main(args: argparse.Namespace) -> None:
         print("\nThe picture needs matplotlib: install dtwowin[plot], and run the demo again.")
         return
     names = list(results)
-    _draw({name: results[name] for name in (names[0], names[1], names[-1])}, folder / "demo.png")
+    _draw({name: results[name] for name in (names[0], names[2], names[-1])}, folder / "demo.png")
     print(f"\nSaved {folder / 'demo.png'}")
 
 

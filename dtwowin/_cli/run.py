@@ -57,7 +57,8 @@ def main(args: argparse.Namespace) -> None:
         found = progress.outcomes
         damaged = f", {found['damaged']} damaged and computed again" if found["damaged"] else ""
         lines.append(
-            f"Checkpoint: {found['recalled']} of {progress.total} pieces reused{damaged}; it can now be deleted"
+            f"Checkpoint: {found['recalled']} of {progress.total} pieces reused{damaged}; it can now be "
+            "deleted"
         )
     with open_result(args.out, storage_options=options) as result:
         for line in lines + summarise(result):

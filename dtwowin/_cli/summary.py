@@ -24,8 +24,8 @@ def summarise(result: xr.Dataset) -> list[str]:
     attrs = result.attrs
     sizes = ", ".join(f"{dim}: {size:,}" for dim, size in result.sizes.items())
     lines = [
-        f"{attrs['product']} by {attrs['method']} of {attrs['samples']:,} samples at a rate of {attrs['fs']:.6g}"
-        + (f" ({sizes})" if sizes else "")
+        f"{attrs['product']} by {attrs['method']} of {attrs['samples']:,} samples at a rate of "
+        f"{attrs['fs']:.6g}" + (f" ({sizes})" if sizes else "")
     ]
     if "in_omega" in result and result.in_omega.ndim == 1:
         found = [
@@ -41,7 +41,8 @@ def summarise(result: xr.Dataset) -> list[str]:
             at, axis = np.nanargmax(abs(values)), leading[leading[name].dims[0]]
             value = abs(values[at]) if np.iscomplexobj(values) else values[at]
             lines.append(
-                f"Largest {name}: {_quantity(value, leading[name], 4)} at {axis.name} {_quantity(axis.values[at], axis)}"
+                f"Largest {name}: {_quantity(value, leading[name], 4)} at {axis.name} "
+                f"{_quantity(axis.values[at], axis)}"
             )
     if "delay" in result and not result.delay.ndim:
         lines.append(f"Delay of y after x: {_quantity(float(result.delay), result.delay, 8)}")

@@ -9,14 +9,18 @@ from .omega import Hull, find_hull
 from .partial import LagSums
 from .recipe import Recipe
 from .spectrum import both_sides
-from .sums import ratio
+from .sums import ratio, total
+
+_VISIBLE = 1e-6  # where a super-window is smaller, the sums hold little but rounding
 
 
 class Correlation:
     """One product's correlation at every lag that was summed, over all passes. Nothing is windowed."""
 
-    def __init__(self, recipe: Recipe, passes: Sequence[LagSums], index: int) -> None:
-        self.recipe, self.index = recipe, index
+    def __init__(
+        self, recipe: Recipe, passes: Sequence[LagSums], index: int, autos: Sequence["Correlation"] = ()
+    ) -> None:
+        self.recipe, self.index, self._autos = recipe, index, autos
         self._passes = list(zip(recipe.geometries, passes, strict=True))
         left, right = recipe.geometries[0].products[index]
         self.is_auto = left == right
@@ -70,7 +74,17 @@ class Correlation:
 
     @cached_property
     def t_value(self) -> np.ndarray:
-        return self.recipe.test.t_value(self.values, self.stderr)
+        t_value = self.recipe.test.t_value(self.values, self.stderr)
+        if self.recipe.geometries[0].pair is None:
+            return t_value
+        window = np.concatenate(
+            [
+                g.pair.super_window(g.shift + np.arange(-g.reach, g.reach + 1))
+                for g, _ in self._passes
+                if g.pair
+            ]
+        )
+        return np.where(abs(window) > _VISIBLE, t_value, np.nan)
 
     @cached_property
     def tested(self) -> np.ndarray:
@@ -85,9 +99,36 @@ class Correlation:
     @cached_property
     def strength(self) -> np.ndarray:
         """The t statistic over its critical value; zero where there is no test."""
-        batches = self.gather(lambda sums: self._scatter[id(sums)].count)
-        strength = self.t_value / self.recipe.test.critical(batches, int(self.tested.sum()))
+        batches = self.gather(lambda sums: self._scatter[id(sums)].batches)
+        test, count = self.recipe.test, int(self.tested.sum())
+        strength = self.t_value / test.critical(batches, count)
+        if self.recipe.is_short:
+            # With so few batches, the corrected t test misses even a correlation of 0.95. So a lag also
+            # counts if it passes the test uncorrected, and the corrected one with Bartlett's error.
+            alone = self.t_value / test._replace(bonferroni=False).critical(batches, count)
+            score = ratio((abs(self.values) - test.tolerance) * self.trust, self.chance_level)
+            strength = np.maximum(
+                strength, np.minimum(alone, score / test.normal_critical(count * test.family))
+            )
         return np.where(self.tested & ~np.isnan(strength), strength, 0)
+
+    @cached_property
+    def trust(self) -> np.ndarray:
+        """Lags with few pairs are noisy, by the inverse of this."""
+        return np.sqrt(ratio(self.weights, self.size))
+
+    @cached_property
+    def chance_level(self) -> np.ndarray:
+        """Bartlett's standard error for the correlation of unrelated signals."""
+        left, right = self._autos or (self, self)
+        pair = self.recipe.geometries[0].pair
+        samples = self.size * (1 if pair is None else pair.hop)
+        damping = 1 - abs(left.lags) / (left.lags[-1] + 1)
+        overlap = total(
+            ratio(left.values, left.variance) * ratio(right.values, right.variance).conj() * damping
+        )
+        scale = np.sqrt(left.variance.clip(0)) * np.sqrt(right.variance.clip(0))
+        return scale * np.sqrt(ratio(abs(overlap), samples))
 
     @cached_property
     def testable(self) -> np.ndarray:
@@ -96,6 +137,12 @@ class Correlation:
     @cached_property
     def hull(self) -> Hull:
         return find_hull(self.strength, self.lags)
+
+
+def correlations(recipe: Recipe, passes: Sequence[LagSums]) -> list[Correlation]:
+    """The product asked for, then the auto-correlations of x and y if they were summed too."""
+    autos = [Correlation(recipe, passes, index) for index in range(1, len(passes[0].sums))]
+    return [Correlation(recipe, passes, 0, autos), *autos]
 
 
 def per_series(build: Callable[..., np.ndarray], *parameters: np.ndarray | int) -> np.ndarray:

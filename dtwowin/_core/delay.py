@@ -23,14 +23,10 @@ class Peak(NamedTuple):
     significant: np.ndarray
 
 
-def find_peak(recipe: Recipe, products: list[Correlation]) -> Peak:
-    main, autos = products[0], products[1:] or products
-    lags = recipe.lags
+def find_peak(recipe: Recipe, main: Correlation) -> Peak:
+    lags, chance = recipe.lags, main.chance_level
     shown = np.isin(main.lags, lags)
-    values, weights = main.values[..., shown], main.weights[..., shown]
-    # Lags with few pairs are noisy, and must not win by chance.
-    trust = np.sqrt(ratio(weights, main.size))
-    chance = _chance_level(recipe, main, autos)
+    values, trust = main.values[..., shown], main.trust[..., shown]
     if recipe.variant == "phat":
         values = _phase_transform(values * trust**2, lags)
         chance = np.median(abs(values), axis=-1, keepdims=True) / 0.6745
@@ -40,16 +36,6 @@ def find_peak(recipe: Recipe, products: list[Correlation]) -> Peak:
     ends = np.isin(lags, np.ravel(runs_of(np.ones(lags.size, bool), lags)))
     lag = np.where(ends[best] | (height == 0), np.nan, lags[best] + _refine(values, best))
     return Peak(lag, ~np.isnan(lag) & (height > recipe.test.normal_critical(lags.size) * chance))
-
-
-def _chance_level(recipe: Recipe, main: Correlation, autos: list[Correlation]) -> np.ndarray:
-    """Bartlett's standard error for the correlation of unrelated signals."""
-    pair = recipe.geometries[0].pair
-    samples = main.size * (1 if pair is None else pair.hop)
-    damping = 1 - abs(autos[0].lags) / (autos[0].lags[-1] + 1)
-    scale = np.sqrt(autos[0].variance.clip(0)) * np.sqrt(autos[-1].variance.clip(0))
-    shapes = [ratio(auto.values, auto.variance) for auto in (autos[0], autos[-1])]
-    return scale * np.sqrt(ratio(abs(total(shapes[0] * shapes[1].conj() * damping)), samples))
 
 
 def _phase_transform(values: np.ndarray, lags: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .boxes import Box, box_shape, box_size, boxes, select
-from .correlation import Correlation
+from .correlation import correlations
 from .delay import Peak, find_peak
 from .lag_window import LagWindow, choose_window, smooth_window
 from .moments import scatter_of, squared
@@ -93,7 +93,7 @@ class Estimate:
 
     def __init__(self, recipe: Recipe, passes: Sequence[LagSums], same: np.ndarray) -> None:
         self.recipe, self.same, self.grid = recipe, same, recipe.grid
-        self.products = [Correlation(recipe, passes, index) for index in range(len(passes[0].sums))]
+        self.products = correlations(recipe, passes)
         self.main, self.autos = self.products[0], self.products[1:] or self.products
         _, missing, infinite, _ = passes[0].tallies
         copies = recipe.geometries[0].signals if recipe.auto else 1
@@ -308,7 +308,7 @@ class Estimate:
 
     @cached_property
     def _peak(self) -> Peak:
-        return find_peak(self.recipe, self.products)
+        return find_peak(self.recipe, self.main)
 
     @property
     def delay(self) -> np.ndarray:

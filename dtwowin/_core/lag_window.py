@@ -13,7 +13,7 @@ import scipy.fft
 
 from .correlation import Correlation, per_series
 from .moments import squared
-from .omega import Hull, find_hull, merge_intervals
+from .omega import Hull, find_hull
 from .recipe import EveryPair, Recipe
 from .spectrum import Grid
 from .sums import ratio, total
@@ -148,7 +148,7 @@ class _Trimmed:
         return verdict
 
     def _resolved(self, limit: int) -> np.ndarray:
-        """Whether the models' peaks are broad. Dividing by a sharp notch would give a line the wrong power."""
+        """Whether the models' peaks are broad. Dividing by a sharp notch gives a line the wrong power."""
         slopes = [abs(np.diff(np.log(gain))).max(axis=-1, keepdims=True) for gain in self.gains]
         decay_time = np.maximum(slopes[0], slopes[-1]) * self.grid.size / (2 * math.pi)
         return decay_time < limit / 2
@@ -176,7 +176,7 @@ class _Trimmed:
         )
         candidate = self._flat_tops(_common(hull, autos) if self.recipe.is_ratio else hull, limit)
         usable = candidate.closed & (self.order > 0) & self._resolved(limit)
-        own = self._flat_tops(_common(hull.centred(0 * hull.lo), autos), 2 * limit) if autos else candidate
+        own = self._flat_tops(_common(hull.centred(0), autos), 2 * limit) if autos else candidate
         for auto in autos:
             usable = usable & auto.transition(limit, self.method.transition)[1]
         usable = usable & self._sound(own.auto_window, whitened=True)
@@ -212,39 +212,52 @@ class _Trimmed:
             use_white,
         )
 
-    def given(self) -> LagWindow:
+    def _about_peak(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and half-width of a ratio's plateau: on the delay, and wide enough for all three."""
+        ((lo, hi),), lags = self.recipe.intervals, self.main.lags
+        heights = np.where((lags >= lo) & (lags <= hi), abs(self.main.values) * self.main.trust, -1)
+        centre = lags[heights.argmax(axis=-1, keepdims=True)]
+        needed = np.maximum(self.autos[0].hull.hi, self.autos[-1].hull.hi)
+        return centre, np.clip(needed, np.maximum(centre - lo, hi - centre), self.recipe.widest_half)
+
+    def _needs_whitening(self, half: np.ndarray) -> np.ndarray:
+        """Under a given Omega: where the spectrum is steep, and a bare flat top visibly fails."""
         recipe = self.recipe
-        half = np.array([max((hi - lo + 1) // 2 for lo, hi in recipe.intervals)])
+        if not (recipe.order and self.order.any()):
+            return np.zeros(1, bool)
+        if self.method.always_whiten:
+            return self.order > 0
+        ranges = [ratio(g.max(axis=-1, keepdims=True), g.min(axis=-1, keepdims=True)) for g in self.gains]
+        steep = np.maximum(ranges[0], ranges[-1]) > _STEEP
+        if not steep.any():
+            return steep
+        plain = per_series(partial(self._top_about, self.autos[0].lags), 0, half, 0)
+        resolved = self._resolved(max(recipe.geometries[0].reach, recipe.grid.size // 4))
+        return steep & resolved & ~self._sound(plain, whitened=False)
+
+    def given(self) -> LagWindow:
+        recipe, lags = self.recipe, self.main.lags
+        centre, half = np.zeros(1, int), np.array([max((hi - lo + 1) // 2 for lo, hi in recipe.intervals)])
         if recipe.is_ratio:
-            needed = np.maximum(self.autos[0].hull.hi, self.autos[-1].hull.hi)
-            half = np.clip(needed, half, half + max(half[0], 8))
-        whitened = np.zeros(1, bool)
-        if recipe.order and self.method.always_whiten:
-            whitened = self.order > 0
-        elif recipe.order and self.order.any():
-            ranges = [ratio(g.max(axis=-1, keepdims=True), g.min(axis=-1, keepdims=True)) for g in self.gains]
-            whitened = np.maximum(ranges[0], ranges[-1]) > _STEEP
-            if whitened.any():
-                plain = per_series(self._given_auto_window, half, 0)
-                resolved = self._resolved(max(recipe.geometries[0].reach, recipe.grid.size // 4))
-                whitened = whitened & resolved & ~self._sound(plain, whitened=False)
-        widen = np.where(whitened, self.order, 0) if whitened.any() else 0
-        auto = per_series(self._given_auto_window, half, widen) if recipe.is_ratio else np.ones(1)
-        return self._decision(per_series(self._given_window, half, widen), auto, np.ones(1, bool), whitened)
+            centre, half = self._about_peak()
+        whitened = self._needs_whitening(half)
+        widen = np.where(whitened, self.order, 0) if whitened.any() else np.zeros(1, int)
+        if recipe.is_ratio:
+            window = per_series(partial(self._top_about, lags), centre, half, widen)
+            auto = per_series(partial(self._top_about, self.autos[0].lags), 0, half, widen)
+        else:
+            window, auto = per_series(self._tops_on_omega, widen), np.ones(1)
+        return self._decision(window * np.isin(lags, recipe.lags), auto, np.ones(1, bool), whitened)
 
-    def _given_auto_window(self, half: int, widen: int) -> np.ndarray:
-        return flat_top(self.autos[0].lags, -half - widen, half + widen, self.method.tail(2 * half))
+    def _top_about(self, lags: np.ndarray, centre: int, half: int, widen: int) -> np.ndarray:
+        return flat_top(lags, centre - half - widen, centre + half + widen, self.method.tail(2 * half))
 
-    def _given_window(self, half: int, widen: int) -> np.ndarray:
-        intervals = self.recipe.intervals
-        if self.recipe.is_ratio:
-            middle = sum(intervals[0]) // 2
-            intervals = merge_intervals([(middle - half, middle + half)], self.method.tail)
-        tops = [
-            flat_top(self.main.lags, lo - widen, hi + widen, self.method.tail(hi - lo))
-            for lo, hi in intervals
-        ]
-        return np.max(tops, axis=0) * np.isin(self.main.lags, self.recipe.lags)
+    def _tops_on_omega(self, widen: int) -> np.ndarray:
+        lags, tail = self.main.lags, self.method.tail
+        return np.max(
+            [flat_top(lags, lo - widen, hi + widen, tail(hi - lo)) for lo, hi in self.recipe.intervals],
+            axis=0,
+        )
 
     def _decision(
         self, window: np.ndarray, auto: np.ndarray, closed: np.ndarray, whitened: np.ndarray

@@ -16,7 +16,7 @@ def squared(values: np.ndarray) -> np.ndarray:
 class Scatter(NamedTuple):
     """Batches are weighted by their pairs, since gaps and tapers make them unequal."""
 
-    count: np.ndarray
+    batches: np.ndarray
     weight: np.ndarray
     mean: np.ndarray
     deviations: np.ndarray
@@ -24,7 +24,7 @@ class Scatter(NamedTuple):
     @property
     def stderr(self) -> np.ndarray:
         """Of the weighted mean; NaN where there are too few batches."""
-        degrees = np.where(self.count >= FEWEST_BATCHES, self.count - 1, 0)
+        degrees = np.where(self.batches >= FEWEST_BATCHES, self.batches - 1, 0)
         return np.sqrt(ratio(self.deviations, degrees * self.weight, np.nan))
 
 
@@ -37,7 +37,7 @@ def merge_scatter(a: Scatter, b: Scatter) -> Scatter:
     share = ratio(b.weight, weight)
     step = b.mean - a.mean
     deviations = a.deviations + b.deviations + squared(step) * (a.weight * share)
-    return Scatter(a.count + b.count, weight, a.mean + step * share, deviations)
+    return Scatter(a.batches + b.batches, weight, a.mean + step * share, deviations)
 
 
 def scatter_of(sums: np.ndarray, weights: np.ndarray) -> Scatter:

@@ -48,7 +48,7 @@ class Hull(NamedTuple):
     def half_width(self) -> np.ndarray:
         return (self.hi - self.lo + 1) // 2
 
-    def centred(self, half: np.ndarray) -> "Hull":
+    def centred(self, half: np.ndarray | int) -> "Hull":
         middle = (self.lo + self.hi) // 2
         return Hull(middle - half, middle + half, self.empty)
 

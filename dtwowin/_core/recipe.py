@@ -14,6 +14,7 @@ from .windows import TwoWindows, WindowPair, default_transition
 LONGEST_REACH = 2**22  # lags on either side of an interval's centre
 LARGEST_NFFT = 2**26
 BATCHES = 32
+_ENOUGH_BATCHES = 24
 _SHORTEST_BATCH = 32
 _DEFAULT_ORDER = 32
 _SEPARATE_PASS = 4096  # intervals with a wider gap between them get a pass each
@@ -77,6 +78,11 @@ class Recipe:
         return self.omega is None and not isinstance(self.method, WindowPair)
 
     @property
+    def is_short(self) -> bool:
+        """Whether Omega must be found from fewer batches than the t test needs."""
+        return self.finds_omega and self.samples * max(1, self.pooled) < _ENOUGH_BATCHES * _SHORTEST_BATCH
+
+    @property
     def tells_closure(self) -> bool:
         """Whether the outputs depend on an Omega found from the data, so `omega_closed` comes free."""
         reweighted = not isinstance(self.method, EveryPair) and self.wants({"correlation", "coefficient"})
@@ -92,6 +98,8 @@ class Recipe:
         given = list(self.given) or [(0, 0)]
         if self.is_ratio:  # the auto-spectra hold every difference of two delays
             lo, hi = min(given)[0], max(hi for _, hi in given)
+            if isinstance(self.method, TwoWindows) and lo <= 0 <= hi:  # so that y = 2x gives exactly 2
+                return [(min(lo, -hi), max(hi, -lo))]
             return [(lo - (hi - lo) % 2, hi)]
         return merge_intervals(given, self.method.tail)
 
@@ -99,6 +107,11 @@ class Recipe:
     def given(self) -> tuple[Interval, ...]:
         omega = self.omega or ()
         return omega + tuple((-hi, -lo) for lo, hi in omega) if self.auto else omega
+
+    @property
+    def widest_half(self) -> int:
+        """Of a ratio's plateau under a given Omega: an auto-correlation can be twice as wide as that."""
+        return max(self.intervals[0][1] - self.intervals[0][0], 16)
 
     @cached_property
     def _spans(self) -> list[Interval]:
@@ -111,10 +124,9 @@ class Recipe:
         spans = [(lo - tail(hi - lo), hi + tail(hi - lo)) for lo, hi in self.intervals]
         if isinstance(self.method, TwoWindows):
             return spans
-        if self.is_ratio:  # room for auto-correlations twice as wide
+        if self.is_ratio:
             ((lo, hi),) = self.intervals
-            extra = max(hi - lo, 16) // 2
-            extra += tail(hi - lo + 2 * extra)
+            extra = self.widest_half + tail(2 * self.widest_half)
             spans = [(lo - extra, hi + extra)]
         last = self.samples - 1
         return merge_intervals(
@@ -157,7 +169,7 @@ class Recipe:
     @cached_property
     def geometries(self) -> tuple[Geometry, ...]:
         single = self.auto and len(self._spans) == 1
-        autos = self.is_ratio or self.wants(_DELAYS | {"coefficient"})
+        autos = self.is_ratio or self.is_short or self.wants(_DELAYS | {"coefficient"})
         autos = autos or (
             self.wants(_SPECTRA) and isinstance(self.method, EveryPair) and len(self._spans) == 1
         )

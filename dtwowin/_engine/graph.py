@@ -97,7 +97,8 @@ class _Builder:
             for signal in range(geometry.signals)
             if job.source(signal) is source
         ]
-        extents, chunks = [], []
+        extents: list[Box] = []
+        chunks: list[TaskRef] = []
         for first, last in {(span.start, span.stop): None for span in spans}:
             self._gather(source, source.stored_box(tile, first, last), extents, chunks)
         return Task(None, _paired, extents, List(*chunks))
@@ -181,7 +182,7 @@ def lazy_outputs(
     for output in job.recipe.outputs:
         name, (trailing, dtype) = f"{output}-{builder.token}", output_layout(job.recipe, output)
         keys = {(name, *index, *(0 for _ in trailing)): tile for index, tile in finished.items()}
-        layer = {key: Task(key, operator.getitem, tile, output) for key, tile in keys.items()}
+        layer: dict = {key: Task(key, operator.getitem, tile, output) for key, tile in keys.items()}
         own = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {base}})
         chunks = (*series, *((n,) for n in trailing))
         outputs[output] = da.Array(own, name, chunks, meta=np.empty((0,) * len(chunks), dtype))

@@ -221,6 +221,6 @@ def finish_tile(
         same = np.asarray(recipe.auto)
         if job.mirrored:
             same = np.equal(*(_along(axis, len(box), tile[axis].start, box[axis]) for axis in job.mirrored))
-        views = {name: values[(*box, ...)] for name, values in outputs.items()}
+        views = {name: values[(*box, ...)] for name, values in outputs.items()}  # type: ignore[arg-type]
         finalize(recipe, passes, np.broadcast_to(same, (*box_shape(box), 1)), views)
     return {name: values.squeeze(job.pooled) for name, values in outputs.items()}

@@ -12,7 +12,7 @@ from .job import Job, Layout, marks
 TASK_BYTES = (2**24, 2**28)  # of input a task: enough to hide the scheduler, little enough to share out
 SLAB_BYTES = 2**25
 SHORTEST_STEP = 1024
-_HALOS_A_STEP = 8
+HALOS_A_STEP = 8
 _LONGEST_TASK = 2**34  # bytes decoded; a longer task loses too much when its worker dies
 _MANY_CHUNKS = 20_000  # more Dask tasks than this are worth folding into ours
 
@@ -54,7 +54,7 @@ def _refusal(job: Job, budget: int) -> str:
 
 
 def _best_layout(job: Job, budget: int) -> Layout | None:
-    """Ranges run in parallel, but a task that walks the whole record merges nothing and so fits more series."""
+    """Ranges run in parallel, but a task that walks the whole record merges nothing, so fits more series."""
     ranged, whole = (_fit(job, budget, whole) for whole in (False, True))
     if ranged is None or whole is None:
         return ranged or whole
@@ -141,20 +141,20 @@ def _layout(job: Job, tile: tuple[int, ...], budget: int, whole: bool, sketch: b
     halo, per_sample = max(sum(g.halo) for g in geometries), sample_bytes(job, tile)
     chunk = max(chunk_length(source, -1) for source in job.sources)
     in_memory = all(source.edges is None for source in job.sources)
-    step = max(SHORTEST_STEP, _HALOS_A_STEP * halo, min(SLAB_BYTES, budget // 16) // per_sample)
+    step = max(SHORTEST_STEP, HALOS_A_STEP * halo, min(SLAB_BYTES, budget // 16) // per_sample)
     if step > chunk:
         step = math.ceil(step / chunk) * chunk
     step = min(stop - start if in_memory else step, math.ceil((stop - start) / geometries[0].batches) + 1)
     if whole or in_memory:
         return Layout(tile, (start, stop), step)
     if any(source.through_dask for source in job.sources):
-        length = max(_HALOS_A_STEP * halo, min(_task_target(job), budget // 4) // per_sample // chunk * chunk)
+        length = max(HALOS_A_STEP * halo, min(_task_target(job), budget // 4) // per_sample // chunk * chunk)
     else:
         # Each end of a range with a halo costs one more chunk, which these many keep under a quarter.
         chunks = (stop - start) // chunk
         fewest = 4 if all(g.halo[1] == 0 and g.shift == 0 for g in geometries) else 8
         chunks = max(fewest, min(8, chunks // 4), min(32, chunks // 256))
-        length = max(chunks * max(chunk, halo), _HALOS_A_STEP * halo, _task_target(job) // per_sample)
+        length = max(chunks * max(chunk, halo), HALOS_A_STEP * halo, _task_target(job) // per_sample)
     length = math.ceil(max(1, length) / chunk) * chunk
     if sketch:
         return Layout(

@@ -97,7 +97,7 @@ class Replayed:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         keys = [(extent, (self.name, *index)) for index, extent in chunks_in(self.edges, box)]
-        return _assemble(box, keys, lambda key: dask.core.get(self.recipes[key], key))
+        return _assemble(box, keys, lambda key: dask.core.get(self.recipes[key], [key])[0])
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,92 @@
+"""With no settings, the spectrum is at least as good as that of the best Welch."""
+
+import accuracy_cases as cases
+import numpy as np
+import pytest
+import scipy.signal
+from references import assert_close, filter_psd, filtered, noise, one_sided
+
+import dtwowin
+from dtwowin import Trimmed
+
+
+def test_the_baseline_is_scipys_welch():
+    x, y = noise((2, 3000))
+    assert_close(
+        cases.hann_welch(x, y, 64), scipy.signal.csd(y, x, nperseg=64, nfft=cases.NFFT, detrend=False)[1]
+    )
+
+
+def test_the_papers_pair_has_under_half_of_welchs_error():
+    ours, welch, *_ = cases.paper_case(2**20, 0)
+    assert ours <= 0.5 * welch
+
+
+@pytest.mark.parametrize("name", cases.AUTOREGRESSIONS)
+def test_autoregressions_are_no_worse_than_under_welch(name):
+    ours, welch = np.mean([cases.autoregression_case(name, 2**17, seed)[:2] for seed in range(2)], axis=0)
+    assert ours <= 1.1 * welch
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", cases.LOW_PASSES)
+def test_steep_spectra_are_positive_and_accurate_down_to_the_floor(name, dtype):
+    ours, welch, _, result = cases.low_pass_case(name, dtype, 2**17, 0)
+    assert result.min() > 0
+    assert ours <= 1.5 * welch
+
+
+def test_prewhitening_is_what_mends_a_steep_spectrum_under_a_given_omega():
+    def power(frequencies):
+        return cases.LOW_PASSES["Butterworth"](frequencies) + cases.FLOOR
+
+    x = cases.shaped_noise(power, 2**16, 0)
+    mended = dtwowin.estimate(x, omega=(-60, 60))
+    assert mended.prewhitening_order > 8
+    assert (
+        cases.percentile_error(mended.csd, one_sided(power(mended.frequency.values), mended.frequency.values))
+        < 0.2
+    )
+    assert dtwowin.psd(x, omega=(-60, 60), method=Trimmed(prewhiten=False)).min() < 0  # and is not clipped
+
+
+@pytest.mark.parametrize(("prewhiten", "order"), [(True, 32), (5, 5), (False, 0), (0, 0)])
+def test_prewhitening_on_request_keeps_the_spectrum(prewhiten, order):
+    result = dtwowin.estimate(
+        filtered([1, 0.5], 1, 2**16), omega=(-1, 1), method=Trimmed(prewhiten=prewhiten)
+    )
+    assert result.prewhitening_order == order
+    assert abs(result.csd / filter_psd([1, 0.5], 1, result.frequency) - 1).max() < 0.15
+
+
+@pytest.mark.parametrize("level", [1e-3, 0.1])
+def test_a_tone_gives_one_peak_with_its_power_and_no_ringing(level):
+    x = 2 * np.sin(2 * np.pi * 0.1234 * np.arange(2**16)) + level * noise(2**16)
+    with pytest.warns(UserWarning, match="Omega did not close"):
+        found = dtwowin.psd(x)
+    assert found.omega_closed == 0 and found.min() > 0
+    (peak,), _ = scipy.signal.find_peaks(np.log(found), prominence=np.log(2))
+    assert found.frequency[peak] == pytest.approx(0.1234, abs=5e-4)
+    assert found.sel(frequency=slice(0.11, 0.14)).integrate("frequency") == pytest.approx(2, rel=0.01)
+    assert found.sel(frequency=slice(0.14, 0.49)).median() == pytest.approx(2 * level**2, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Omega did not")
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("samples", [60, 500, 20_000])
+def test_the_default_psd_is_never_negative(samples, gaps):
+    white, times = noise(samples + 40), np.arange(samples)
+    awkward = np.array(
+        [
+            np.convolve(white, np.ones(41), "valid"),
+            np.diff(white, 4)[:samples],
+            white[:samples].cumsum().cumsum(),
+            np.sign(np.sin(times / 3)),
+            times == samples // 3,
+            white[:samples] ** 7,
+            (-1.0) ** times,
+        ]
+    )
+    if gaps:
+        awkward[:, noise(samples, 1) > 1] = np.nan
+    assert (dtwowin.psd(awkward) >= 0).all()
