@@ -117,17 +117,17 @@ def _by_label(result: xr.Dataset, dim: str, text: str) -> Any:
     if dim not in result.coords:
         raise ValueError(f"{dim!r} has no labels; use --isel {dim}=INDEX")
     labels = result[dim].values
+    names = [str(label) for label in labels]
     try:
         if labels.dtype.kind in "iuf":
             matches = _matching_numbers(labels, text)
+        elif labels.dtype.kind == "M":
+            matches = labels == np.datetime64(text)
         else:
-            matches = (
-                labels == np.datetime64(text) if labels.dtype.kind == "M" else labels.astype(str) == text
-            )
+            matches = np.array([name == text for name in names])
     except ValueError:
         matches = np.zeros(1, bool)
     if not matches.any():
-        names = [str(label) for label in labels]
         listed = ", ".join(names if len(names) <= 8 else [*names[:3], "...", names[-1]])
         raise ValueError(f"--sel {dim}={text} selects nothing; the labels are {listed}")
     return np.flatnonzero(matches)

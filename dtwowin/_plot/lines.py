@@ -121,8 +121,12 @@ class _Series:
         self.line(np.where(size == 0, np.nan, size) if (size > 0).any() else size)
         if not (size > 0).any():
             return
-        # A logarithmic axis has no zero for the band to reach.
-        self.band(np.maximum(size - error, size[size > 0].min() / 2), size + error)
+        # Where the band nears zero it runs off a logarithmic axis, and must not stretch the axis after it.
+        limits = self.ax.dataLim.frozen()
+        self.band(np.maximum(size - error, 0), size + error)
+        self.ax.dataLim = limits
+        for edge in (np.maximum(size - error, size / 2), size + error):
+            self.ax.update_datalim(np.column_stack([np.zeros(edge.size), edge]), updatex=False)
         negative = values < 0 if values.dtype.kind != "c" else np.zeros(size.shape, bool)
         self.mark("unresolved", (size <= error) & (size > 0) & ~negative, size)
         self.mark("negative", negative, size)

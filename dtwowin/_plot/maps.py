@@ -25,7 +25,10 @@ def draw_map(ax: Axes, panel: Panel, options: dict[str, Any]) -> None:
         style = {"cmap": style["cmap"]}
     # As vectors, the cells of a field would make a PDF too large to open.
     cells: dict[str, Any] = {"shading": "nearest", "rasterized": True}
-    mesh = ax.pcolormesh(x, y, shown, **(cells | style | options))
+    style |= {name: value for name, value in options.items() if name != "label"}
+    mesh = ax.pcolormesh(x, y, shown, **(cells | style))
+    if options.get("label") is not None:
+        ax.set_title(str(options["label"]), **LITERAL)
     ax.figure.colorbar(mesh, ax=ax).set_label(quantity_label(panel, part), **LITERAL)
 
     doubtful = {}

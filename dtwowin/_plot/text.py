@@ -77,8 +77,8 @@ def lay_out(axis: Axis, data: xr.Dataset, dim: Hashable | None) -> np.ndarray:
 
 def add_title(ax: Axes, panel: Panel) -> None:
     attrs = panel.data.attrs | panel.values.attrs
-    signals = " and ".join(str(attrs[key]) for key in ("x_name", "y_name") if key in attrs)
-    selected = [describe(one) for one in panel.values.coords.values() if not one.ndim]
+    signals = " and ".join(dict.fromkeys(str(attrs[key]) for key in ("x_name", "y_name") if key in attrs))
+    selected = sorted(describe(one) for one in panel.values.coords.values() if not one.ndim)
     title = ", ".join(filter(None, [signals, *selected]))
     ax.set_title(textwrap.fill(title, 80, max_lines=2), fontsize="medium", **LITERAL)
 
