@@ -131,7 +131,6 @@ def test_a_failure_on_a_worker_leaves_no_result_and_no_secret(bucket, on_workers
     assert not bucket.names("result")
 
 
-@pytest.mark.xfail(reason="an error in writing a checkpoint's piece is not redacted on the worker")
 def test_a_server_that_quotes_the_key_does_not_get_it_logged(bucket, on_workers, monkeypatch):
     def refuse_pieces(self, bucket_name, key_name, *rest, real=S3Backend.put_object, **options):
         if key_name.endswith(".npz"):
@@ -143,15 +142,12 @@ def test_a_server_that_quotes_the_key_does_not_get_it_logged(bucket, on_workers,
     assert status == 1 and "*** may not write here" in printed
 
 
-@pytest.mark.parametrize(
-    "flag", ["--out", pytest.param("--checkpoint", marks=pytest.mark.xfail(reason="it creates the bucket"))]
-)
+@pytest.mark.parametrize("flag", ["--out", "--checkpoint"])
 def test_an_absent_bucket_gets_one_line(bucket, flag):
     status, printed = bucket.run(*ON_THREADS, flag, f"{bucket.url}-absent/name.zarr")
     assert status == 1 and len(printed.splitlines()) == 1 and "-absent" in printed
 
 
-@pytest.mark.xfail(reason="the check of the output lets botocore's own errors through")
 def test_a_silent_server_gets_one_line(bucket):
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))

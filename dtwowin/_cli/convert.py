@@ -6,9 +6,9 @@ import argparse
 
 from dtwowin._cli.info import describe, next_command
 from dtwowin._cli.inputs import add_input_arguments, printable, storage_options, table_options
+from dtwowin._engine.redaction import redact
 from dtwowin._io.convert import convert
 from dtwowin._io.opening import open_input
-from dtwowin._io.redaction import redact
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from dtwowin._cli.inputs import TABLE_FLAGS, add_input_arguments, open_inputs, printable, storage_options
+from dtwowin._engine.redaction import redact
 from dtwowin._io.inventory import count_absent
-from dtwowin._io.redaction import redact
 from dtwowin._io.time_axis import find_time_dim, read_time_axis
 
 _COUNTERS = ("record", "index", "sample", "step", "time step", "iteration")

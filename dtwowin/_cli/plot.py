@@ -61,7 +61,7 @@ def _assignment(text: str) -> tuple[str, str]:
 
 
 def main(args: argparse.Namespace) -> None:
-    from .._io.redaction import redact
+    from .._engine.redaction import redact
     from .._io.results import open_result
     from .._io.staging import filesystem_of, normalized, require_writable, staged
     from .._plot import draw, require_matplotlib

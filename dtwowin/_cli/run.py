@@ -35,8 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
+    from .._engine.redaction import redact
     from .._io.reader import AbsentChunkWarning
-    from .._io.redaction import redact
     from .._io.results import open_result
     from .._io.staging import require_writable
     from .summary import summarise

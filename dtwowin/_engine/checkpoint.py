@@ -8,6 +8,7 @@ import hashlib
 import json
 import zipfile
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from .._core.moments import Scatter
 from .._core.partial import Batch, Partial
 from .._core.sums import Level, Sums
 from .job import Layout
+from .redaction import redact, storage_errors
 
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
@@ -59,20 +61,25 @@ class Checkpoint:
         filesystem, folder = fsspec.url_to_fs(self.url, **self.storage_options)
         return filesystem, f"{folder.rstrip('/')}/{name}" if name else folder
 
+    def _access(self) -> AbstractContextManager[None]:
+        return storage_errors(f"use the checkpoint {self.url}", self.storage_options)
+
     def _manifest(self) -> dict[str, Any] | None:
         """What an earlier run recorded; None if there was none."""
         filesystem, path = self._locate(_MANIFEST)
         folder = self._locate()[1]
-        filesystem.invalidate_cache()
-        if not filesystem.exists(path):
-            others = filesystem.ls(folder, detail=False) if filesystem.exists(folder) else []
+        with self._access():
+            filesystem.invalidate_cache()
+            text = filesystem.cat_file(path) if filesystem.exists(path) else None
+            others = filesystem.ls(folder, detail=False) if text is None and filesystem.exists(folder) else []
+        if text is None:
             if any(not name.endswith(f"{_MANIFEST}.new") for name in others):
                 raise ValueError(
                     f"{folder!r} holds other files and is not a checkpoint; name an empty folder"
                 )
             return None
         try:
-            manifest = json.loads(filesystem.cat_file(path))
+            manifest = json.loads(text)
             version = manifest["format"]
             if version == FORMAT_VERSION:
                 Layout(**manifest["layout"]), manifest["input"], manifest["settings"].keys()
@@ -93,9 +100,12 @@ class Checkpoint:
         if manifest is None:
             manifest = {"format": FORMAT_VERSION, **wanted, "layout": layout._asdict()}
             filesystem, path = self._locate(_MANIFEST)
-            filesystem.makedirs(self._locate()[1], exist_ok=True)
-            filesystem.pipe_file(f"{path}.new", json.dumps(manifest).encode())
-            filesystem.mv(f"{path}.new", path)
+            with self._access():
+                # On an object store this would create a mistyped bucket.
+                if not {"s3", "gs", "abfs"} & set(np.ravel(filesystem.protocol)):
+                    filesystem.makedirs(self._locate()[1], exist_ok=True)
+                filesystem.pipe_file(f"{path}.new", json.dumps(manifest).encode())
+                filesystem.mv(f"{path}.new", path)
         elif any(manifest[key] != value for key, value in wanted.items()):
             raise ValueError(
                 f"the checkpoint was made {_difference(manifest, wanted)}; delete it or name another folder"
@@ -109,19 +119,24 @@ class Checkpoint:
     def recall(self, name: str, compute: Callable[[], Any]) -> tuple[Any, str]:
         """The stored piece, or else the computed one, which is then stored; and which it was."""
         filesystem, path = self._locate(f"{name}.npz")
+        with self._access():
+            stored = filesystem.exists(path)
+            visible = stored or filesystem.exists(self._locate(_MANIFEST)[1])
         outcome = "computed"
-        if filesystem.exists(path):
+        if stored:
             try:
                 with filesystem.open(path, "rb") as file:
                     return self._read(file, name), "recalled"
             except Exception:  # zipfile, NumPy and json each have several ways to say so
                 outcome = "damaged"
-        elif not filesystem.exists(self._locate(_MANIFEST)[1]):
-            raise OSError(f"a worker cannot see the checkpoint {path!r}; use a shared folder or a URL")
+        elif not visible:
+            raise OSError(
+                f"a worker cannot see the checkpoint {redact(self.url)}; use a shared folder or a URL"
+            )
         piece = compute()
         arrays: dict[np.dtype, list[np.ndarray]] = {}
         outline = json.dumps([self.identity, name, _describe(piece, arrays)]).encode()
-        with filesystem.open(path, "wb") as file:
+        with self._access(), filesystem.open(path, "wb") as file:
             _write(file, outline, arrays)
         return piece, outcome
 

@@ -4,13 +4,13 @@ import contextlib
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import IO, Any
 
 import fsspec
 
-from dtwowin._io.redaction import redact
+from dtwowin._engine.redaction import redact, storage_errors
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -43,18 +43,8 @@ class Location:
         except ImportError as error:
             raise ValueError(f"cannot reach {self}: {error} (for S3, install dtwowin[cloud])") from error
 
-    @contextlib.contextmanager
-    def first_contact(self) -> Iterator[None]:
-        """Report a server's refusal or silence with the input's name, and without its credentials."""
-        try:
-            yield
-        except Exception as error:  # every file system has its own kinds of error
-            if self.is_local:
-                raise
-            reason = redact(f"{type(error).__name__}: {error}", self.options)
-            raise OSError(
-                f"cannot read {self} ({reason}): check the URL, and storage_options (--storage-option)"
-            ) from None
+    def first_contact(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if self.is_local else storage_errors(f"read {self}", self.options)
 
     def open(self) -> IO[bytes]:
         if self.is_local:

@@ -17,8 +17,8 @@ from typing import Any
 
 import fsspec
 
+from dtwowin._engine.redaction import redact
 from dtwowin._io.locations import ZARR_MARKERS, Location
-from dtwowin._io.redaction import redact
 
 _PARTIAL = ".dtwowin-partial-"
 PREVIOUS = ".dtwowin-previous"
@@ -216,7 +216,7 @@ class _RemoteOutput:
         try:
             self.fs.pipe_file(probe, b"")
             self.fs.rm_file(probe)
-        except (OSError, NotImplementedError) as error:
+        except Exception as error:  # every file system has its own kinds of error
             reason = redact(str(error), self.options) or type(error).__name__
             raise ValueError(f"cannot write {self.label}: {reason}; check the URL and its options") from None
 

@@ -13,6 +13,8 @@ from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import LocalStore, MemoryStore, WrapperStore
 
+from dtwowin._engine.redaction import storage_errors
+
 
 class Request(NamedTuple):
     """A whole key, or `length` bytes of it from `start`, which counts from the end if negative."""
@@ -72,7 +74,11 @@ class StoreKeys:
         part: Any = None
         if length is not None:
             part = SuffixByteRequest(length) if start < 0 else RangeByteRequest(start, start + length)
-        buffer = await self.store.get(self.prefix + key, default_buffer_prototype(), part)
+        options = getattr(getattr(self.store, "fs", None), "storage_options", None)
+        with storage_errors(
+            f"read {self.prefix + key!r} of {getattr(self.store, 'path', 'the store')}", options
+        ):
+            buffer = await self.store.get(self.prefix + key, default_buffer_prototype(), part)
         return None if buffer is None else buffer.as_numpy_array().view(np.uint8)
 
     def names(self) -> list[str]:

@@ -1,5 +1,6 @@
 """Keep credentials out of attributes, messages and logs."""
 
+import contextlib
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -24,6 +25,16 @@ def redact(text: str, storage_options: Mapping[str, Any] | None = None) -> str:
             # A very short value is hidden only as a whole word, or no message would stay readable.
             text = re.sub(pattern if len(secret) >= _SHORTEST_SECRET else rf"\b{pattern}\b", "***", text)
     return text
+
+
+@contextlib.contextmanager
+def storage_errors(action: str, storage_options: Mapping[str, Any] | None) -> Iterator[None]:
+    """Report a server's refusal or silence with what was being done, and without credentials."""
+    try:
+        yield
+    except Exception as error:  # every file system has its own kinds of error
+        message = redact(f"cannot {action} ({type(error).__name__}: {error})", storage_options)
+        raise OSError(f"{message}: check the place, and storage_options (--storage-option)") from None
 
 
 def _secrets(value: Any, secret: bool) -> Iterator[str]:
