@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._core.grid import Grid
 from .._core.omega import merge_intervals
 from .._core.recipe import LARGEST_NFFT, LONGEST_REACH, EveryPair
 from .._core.recipe import Method as Sampled
-from .._core.spectrum import Grid
 from .._core.windows import TwoWindows, WindowPair, flat_top, welch_pair
 from .._io.time_axis import TimeAxis
 from .durations import (

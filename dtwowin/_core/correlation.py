@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .grid import Grid, both_sides
 from .omega import Hull, find_hull
 from .partial import LagSums
 from .recipe import Recipe
-from .spectrum import both_sides
 from .sums import ratio, total
+from .windows import at_lags, non_negative_window
 
 _VISIBLE = 1e-6  # where a super-window is smaller, the sums hold little but rounding
 
@@ -116,6 +117,11 @@ class Correlation:
     def trust(self) -> np.ndarray:
         """Lags with few pairs are noisy, by the inverse of this."""
         return np.sqrt(ratio(self.weights, self.size))
+
+    def smoothed(self, grid: Grid, half: int, values: np.ndarray | None = None) -> np.ndarray:
+        """An auto-spectrum that leaks nothing and is never negative, from lags up to `half`."""
+        window = at_lags(non_negative_window(half), self.lags) * self.trust**2
+        return abs(grid.transform((self.values if values is None else values) * window, self.lags))
 
     @cached_property
     def chance_level(self) -> np.ndarray:

@@ -11,11 +11,11 @@ import numpy as np
 from .boxes import Box, box_shape, box_size, boxes, select
 from .correlation import correlations
 from .delay import Peak, find_peak
-from .lag_window import LagWindow, choose_window, smooth_window
-from .moments import scatter_of, squared
+from .lag_window import LagWindow, choose_window
 from .omega import inside
 from .partial import LagSums
 from .recipe import EveryPair, Recipe
+from .spectra import Spectra
 from .sums import ratio, total
 
 FINALIZE_VALUES = 2**17  # series times lags or frequencies, finished at once
@@ -89,10 +89,10 @@ def finalize(
 
 
 class Estimate:
-    """Each property named in `OUTPUTS` is that output, with a last axis even where it is a scalar."""
+    """Each property named in `OUTPUTS`, here or in `Spectra`, is that output, always with a last axis."""
 
     def __init__(self, recipe: Recipe, passes: Sequence[LagSums], same: np.ndarray) -> None:
-        self.recipe, self.same, self.grid = recipe, same, recipe.grid
+        self.recipe, self.same = recipe, same
         self.products = correlations(recipe, passes)
         self.main, self.autos = self.products[0], self.products[1:] or self.products
         _, missing, infinite, _ = passes[0].tallies
@@ -105,7 +105,7 @@ class Estimate:
             )
 
     def output(self, name: str) -> np.ndarray:
-        values = getattr(self, name)
+        values = getattr(self._spectra if OUTPUTS[name].axis == "frequency" else self, name)
         if OUTPUTS[name].axis == "lag":
             shown = np.isin(self.main.lags, self.recipe.lags)
             values = np.broadcast_to(values, (*values.shape[:-1], shown.size))[..., shown]
@@ -126,7 +126,7 @@ class Estimate:
     @cached_property
     def _raw_factor(self) -> np.ndarray | float:
         """The paper's methods report `R * W`, so theirs follows the pair chosen for the Omega found."""
-        return 1.0 if isinstance(self.recipe.method, EveryPair) else self.decision.window
+        return 1.0 if isinstance(self.recipe.method, EveryPair) else self.decision.windows.main
 
     @cached_property
     def correlation(self) -> np.ndarray:
@@ -174,7 +174,7 @@ class Estimate:
 
     @cached_property
     def super_window(self) -> np.ndarray:
-        window = self.decision.window
+        window = self.decision.windows.main
         return window if isinstance(self.recipe.method, EveryPair) else window * self._pair_window
 
     @property
@@ -191,120 +191,14 @@ class Estimate:
         certain = main.strength > 1.25  # a margin, as one false alarm should not condemn the settings
         return main.testable & ~(certain & (self.super_window < 0.5)).any(axis=-1, keepdims=True)
 
-    def _spectrum(self, index: int) -> np.ndarray:
-        """A product's spectrum in FFT order, for a unit time step."""
-        decision, product = self.decision, self.products[index]
-        window = decision.auto_window if index else decision.window
-        values = product.values
-        if decision.filters:
-            values = np.where(decision.whitened, decision.filtered[index], values)
-        spectrum = self.grid.transform(values * window, product.lags)
-        if decision.filters:
-            left, right = (self._responses[side] for side in self.recipe.geometries[0].products[index])
-            spectrum = np.where(decision.whitened, spectrum / (left * right.conj()), spectrum)
-        unknown = ((product.weights == 0) & (window > 1e-6)).any(axis=-1, keepdims=True)
-        spectrum = spectrum.real if product.is_auto or self.recipe.auto else spectrum
-        return np.where(unknown, np.nan, spectrum) if unknown.any() else spectrum
-
     @cached_property
-    def _responses(self) -> list[np.ndarray]:
-        return [one.response(self.grid) for one in self.decision.filters]
-
-    @cached_property
-    def _cross(self) -> np.ndarray:
-        spectrum = self._spectrum(0)
-        if self.same.any() and not self.recipe.auto:
-            spectrum = np.where(self.same, spectrum.real, spectrum)
-        if self.recipe.omega is not None or not isinstance(self.recipe.method, EveryPair):
-            return spectrum
-        # A flat top can still dip below zero at a spectral null, and any window can where there are gaps.
-        negative = self.same & (spectrum.real < 0)
-        if negative.any():
-            main = self.main
-            window = smooth_window(self.recipe, main.lags) * ratio(main.weights, main.size)
-            spectrum = np.where(negative, abs(self.grid.transform(main.values * window, main.lags)), spectrum)
-        return spectrum
-
-    @property
-    def csd(self) -> np.ndarray:
-        return self.grid.density(self._cross, self.recipe.step)
-
-    @property
-    def csd_stderr(self) -> np.ndarray:
-        main = self.main
-        sums = main.gather(lambda passed: passed.batch_sums[0])
-        weights = main.gather(lambda passed: passed.batch_weights[0])
-        window = self.decision.window[..., None, :]
-        share = ratio(weights, weights.sum(axis=-2, keepdims=True))
-        # Each batch's contribution to the error, scaled so that batches count by their size.
-        sizes = total(weights * window)
-        errors = (ratio(sums, weights) - ratio(sums.sum(axis=-2), weights.sum(axis=-2))[..., None, :]) * share
-        spectra = self.grid.transform(errors * window, main.lags) * sizes.sum(axis=-2, keepdims=True)
-        stderr = scatter_of(spectra.real if self.recipe.auto else spectra, sizes).stderr
-        if self.decision.filters:
-            stderr = np.where(self.decision.whitened & ~np.isnan(stderr), self._whitened_stderr(), stderr)
-        return self.grid.density(stderr, self.recipe.step)
-
-    def _whitened_stderr(self) -> np.ndarray:
-        """By formula, since cutting a steep signal into batches adds leakage that the whole record lacks."""
-        decision, power = self.decision, self._cross
-        left, right = decision.filters
-        scale = np.sqrt(left.residual * self.autos[0].variance) * np.sqrt(
-            right.residual * self.autos[-1].variance
-        )
-        level = abs(power) if self.main.is_auto else scale / abs(self._responses[0] * self._responses[1])
-        coherent = squared(ratio(abs(power), level))
-        lags = total(decision.window**2)
-        fitted = np.maximum(left.effective_lags(self.grid) + right.effective_lags(self.grid) + 1 - lags, 0)
-        variance = lags + coherent * fitted
-        if self.recipe.real:  # near zero and Nyquist, a real signal's two halves are not independent
-            mirrored = abs(self.grid.transform(decision.window**2, 2 * self.main.lags)) / lags
-            variance = variance + coherent * mirrored * (lags + fitted)
-        return level * np.sqrt(ratio(variance, self.main.size))
-
-    @cached_property
-    def _powers(self) -> tuple[np.ndarray, np.ndarray]:
-        """Both auto-spectra, NaN unless both are positive."""
-        left, right = self._spectrum(1), self._spectrum(2)
-        positive = (left > 0) & (right > 0)
-        return np.where(positive, left, np.nan), np.where(positive, right, np.nan)
-
-    @cached_property
-    def _coherence(self) -> np.ndarray:
-        magnitude = abs(self._cross)
-        return np.minimum((magnitude / self._powers[0]) * (magnitude / self._powers[1]), 1)
-
-    @cached_property
-    def _relative_variance(self) -> np.ndarray:
-        """One over the number of independent averages."""
+    def _spectra(self) -> Spectra:
         pair = self.recipe.geometries[0].pair
-        width = total(self.super_window**2)
-        if pair is not None:
-            width = width * pair.relative_variance() / total(self._pair_window**2)
-        return ratio(width, self.main.size, np.nan)
-
-    @property
-    def coherence(self) -> np.ndarray:
-        return self.grid.ascending(self._coherence)
-
-    @property
-    def coherence_stderr(self) -> np.ndarray:
-        value, spread = self._coherence, self._relative_variance
-        return self.grid.ascending((1 - value) * np.sqrt(spread * (2 * value + spread)))
-
-    @property
-    def transfer_function(self) -> np.ndarray:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            h2 = self.recipe.variant == "H2"
-            return self.grid.ascending(
-                self._powers[1] / self._cross if h2 else self._cross.conj() / self._powers[0]
-            )
-
-    @property
-    def transfer_function_stderr(self) -> np.ndarray:
-        value = self._coherence
-        stderr = np.sqrt((1 - value) * self._relative_variance * (self._powers[1] / self._powers[0]))
-        return self.grid.ascending(ratio(stderr, value, np.nan) if self.recipe.variant == "H2" else stderr)
+        # What the pair adds to the variance, over what its super-window accounts for.
+        excess = 1.0 if pair is None else pair.relative_variance() / float(total(self._pair_window**2)[0])
+        return Spectra(
+            self.recipe, self.products, self.decision, self.same, total(self.super_window**2) * excess
+        )
 
     @cached_property
     def _peak(self) -> Peak:

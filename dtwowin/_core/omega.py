@@ -48,9 +48,15 @@ class Hull(NamedTuple):
     def half_width(self) -> np.ndarray:
         return (self.hi - self.lo + 1) // 2
 
+    @property
+    def middle(self) -> np.ndarray:
+        return (self.lo + self.hi) // 2
+
     def centred(self, half: np.ndarray | int) -> "Hull":
-        middle = (self.lo + self.hi) // 2
-        return Hull(middle - half, middle + half, self.empty)
+        return Hull(self.middle - half, self.middle + half, self.empty)
+
+    def widened(self, margin: np.ndarray) -> "Hull":
+        return Hull(self.lo - margin, self.hi + margin, self.empty)
 
     def transition(self, limit: int, wanted: int | None) -> tuple[np.ndarray, np.ndarray]:
         """The transition that fits inside `+-limit`, and whether that is enough to call Omega closed."""

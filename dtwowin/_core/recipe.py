@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from .geometry import AUTO_X, AUTO_Y, CROSS, Geometry
+from .grid import Grid
 from .omega import Interval, OmegaTest, merge_intervals
-from .spectrum import Grid
 from .windows import TwoWindows, WindowPair, default_transition
 
 LONGEST_REACH = 2**22  # lags on either side of an interval's centre

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from .grid import Grid
 from .moments import squared
-from .spectrum import Grid
 from .sums import ratio
 
 _FLOOR = 1e-14  # white noise added to the fit, as the sums' own rounding is about this large
@@ -65,4 +65,4 @@ def whiten(values: np.ndarray, left: Filter, right: Filter) -> np.ndarray:
     response = left.response(grid)
     gain = squared(response) if right is left else response * right.response(grid).conj()
     spectrum = grid.transform(values, np.arange(count)) * gain
-    return (scipy.fft.irfft if real else scipy.fft.ifft)(spectrum, grid.size)[..., :count]
+    return grid.inverse(spectrum)[..., :count]

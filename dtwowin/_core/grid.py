@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from .moments import squared
+
 
 class Grid(NamedTuple):
     """`size` frequencies around the circle, in FFT order; with `half`, those from zero to Nyquist."""
@@ -25,6 +27,23 @@ class Grid(NamedTuple):
         for first, last in zip(breaks, breaks[1:], strict=False):  # noqa: RUF007
             folded[..., wrapped[first] : wrapped[first] + last - first] += values[..., first:last]
         return scipy.fft.rfft(folded) if self.half else scipy.fft.fft(folded)
+
+    def inverse(self, spectrum: np.ndarray) -> np.ndarray:
+        """Circular lags from zero."""
+        return (scipy.fft.irfft if self.half else scipy.fft.ifft)(spectrum, self.size)
+
+    def noise_power(self, level: np.ndarray, window: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """A spectrum's variance under `window`, times the samples. `level` is the auto-spectra's product."""
+        kernel = squared(self.transform(window, lags))
+        power = self.transform(self.inverse(level) * self.inverse(kernel), np.arange(self.size)).real
+        return np.where(power > 1e-14 * power.max(axis=-1, keepdims=True), power, 0)  # below that, rounding
+
+    def nearest(self, values: np.ndarray, given_on: "Grid") -> np.ndarray:
+        """Values on another grid, at this one's frequencies."""
+        index = np.rint(
+            (abs(self.frequencies) if given_on.half else self.frequencies) * given_on.size
+        ).astype(int)
+        return values.take(index, axis=-1, mode="clip" if given_on.half else "wrap")
 
     def ascending(self, values: np.ndarray) -> np.ndarray:
         return values if self.half else scipy.fft.fftshift(values, axes=-1)

@@ -1,0 +1,159 @@
+"""The frequency-domain half of an estimate: spectra, their ratios, and the errors of both."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .correlation import Correlation
+from .lag_window import LagWindow, smooth_window
+from .moments import scatter_of, squared
+from .recipe import EveryPair, Recipe
+from .sums import ratio, total
+
+_LEAKY = 4  # a batch error this many times the Gaussian one,
+_FLOOR = 1e-2  # this far below the peak, is leakage
+
+
+class Spectra:
+    """`same` marks the series in which y is x. The variance is in proportion to `cost`, counted in lags."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        products: list[Correlation],
+        decision: LagWindow,
+        same: np.ndarray,
+        cost: np.ndarray,
+    ) -> None:
+        self.recipe, self.products, self.decision, self.same = recipe, products, decision, same
+        self.main, self.autos, self.grid = products[0], products[1:] or products, recipe.grid
+        self.cost = cost if decision.smooth is None else np.where(decision.leaky, decision.smooth.cost, cost)
+
+    def _spectrum(self, index: int) -> np.ndarray:
+        """A product's spectrum in FFT order, for a unit time step."""
+        decision, product = self.decision, self.products[index]
+        window = decision.windows[index > 0]
+        values = product.values
+        if decision.filters:
+            values = np.where(decision.whitened, decision.filtered[index], values)
+        spectrum = self.grid.transform(values * window, product.lags)
+        if decision.filters:
+            left, right = (self._responses[side] for side in self.recipe.geometries[0].products[index])
+            spectrum = np.where(decision.whitened, spectrum / (left * right.conj()), spectrum)
+        if decision.smooth is not None:
+            smooth = self.grid.transform(product.values * decision.smooth[index > 0], product.lags)
+            spectrum = np.where(decision.leaky, smooth, spectrum)
+        unknown = ((product.weights == 0) & (window > 1e-6)).any(axis=-1, keepdims=True)
+        spectrum = spectrum.real if product.is_auto or self.recipe.auto else spectrum
+        return np.where(unknown, np.nan, spectrum) if unknown.any() else spectrum
+
+    @cached_property
+    def _responses(self) -> list[np.ndarray]:
+        return [one.response(self.grid) for one in self.decision.filters]
+
+    @cached_property
+    def _cross(self) -> np.ndarray:
+        spectrum = self._spectrum(0)
+        if self.same.any() and not self.recipe.auto:
+            spectrum = np.where(self.same, spectrum.real, spectrum)
+        if self.recipe.omega is not None or not isinstance(self.recipe.method, EveryPair):
+            return spectrum
+        # A flat top can still dip below zero at a spectral null, and any window can where there are gaps.
+        negative = self.same & (spectrum.real < 0)
+        if negative.any():
+            main = self.main
+            window = smooth_window(self.recipe, main.lags) * ratio(main.weights, main.size)
+            spectrum = np.where(negative, abs(self.grid.transform(main.values * window, main.lags)), spectrum)
+        return spectrum
+
+    @property
+    def csd(self) -> np.ndarray:
+        return self.grid.density(self._cross, self.recipe.step)
+
+    @property
+    def csd_stderr(self) -> np.ndarray:
+        main = self.main
+        sums = main.gather(lambda passed: passed.batch_sums[0])
+        weights = main.gather(lambda passed: passed.batch_weights[0])
+        window = self.decision.windows.main[..., None, :]
+        share = ratio(weights, weights.sum(axis=-2, keepdims=True))
+        # Each batch's contribution to the error, scaled so that batches count by their size.
+        sizes = total(weights * window)
+        errors = (ratio(sums, weights) - ratio(sums.sum(axis=-2), weights.sum(axis=-2))[..., None, :]) * share
+        spectra = self.grid.transform(errors * window, main.lags) * sizes.sum(axis=-2, keepdims=True)
+        stderr = scatter_of(spectra.real if self.recipe.auto else spectra, sizes).stderr
+        if isinstance(self.recipe.method, EveryPair) and (main.is_auto or len(self.products) > 1):
+            stderr = self._without_leakage(stderr)
+        if self.decision.filters:
+            stderr = np.where(self.decision.whitened & ~np.isnan(stderr), self._whitened_stderr(), stderr)
+        return self.grid.density(stderr, self.recipe.step)
+
+    def _without_leakage(self, stderr: np.ndarray) -> np.ndarray:
+        """Cutting a steep signal into batches leaks its peak into the floor. The whole record does not."""
+        window, lags = self.decision.windows.main, self.main.lags
+        roots = [np.sqrt(auto.smoothed(self.grid, int(auto.lags[-1]))) for auto in self.autos]
+        level = roots[0] * roots[-1]
+        peak = level.max(axis=-1, keepdims=True)
+        gaussian = local = level * np.sqrt(ratio(self.cost, self.main.size))
+        if self.grid.size >= lags.size:  # the window itself spreads the peak's noise
+            power = self.grid.noise_power(ratio(level, peak) ** 2, window, lags)
+            gaussian = np.maximum(gaussian, peak * np.sqrt(ratio(power, self.main.size)))
+        stderr = np.where((stderr > _LEAKY * gaussian) & (level < _FLOOR * peak), gaussian, stderr)
+        return np.where(self.decision.leaky, local, stderr)
+
+    def _whitened_stderr(self) -> np.ndarray:
+        """By formula, since cutting a steep signal into batches adds leakage that the whole record lacks."""
+        decision, power = self.decision, self._cross
+        left, right = decision.filters
+        scale = np.sqrt(left.residual * self.autos[0].variance) * np.sqrt(
+            right.residual * self.autos[-1].variance
+        )
+        level = abs(power) if self.main.is_auto else scale / abs(self._responses[0] * self._responses[1])
+        coherent = squared(ratio(abs(power), level))
+        lags = total(decision.windows.main**2)
+        fitted = np.maximum(left.effective_lags(self.grid) + right.effective_lags(self.grid) + 1 - lags, 0)
+        variance = lags + coherent * fitted
+        if self.recipe.real:  # near zero and Nyquist, a real signal's two halves are not independent
+            mirrored = abs(self.grid.transform(decision.windows.main**2, 2 * self.main.lags)) / lags
+            variance = variance + coherent * mirrored * (lags + fitted)
+        return level * np.sqrt(ratio(variance, self.main.size))
+
+    @cached_property
+    def _powers(self) -> tuple[np.ndarray, np.ndarray]:
+        """Both auto-spectra, NaN unless both are positive."""
+        left, right = self._spectrum(1), self._spectrum(2)
+        positive = (left > 0) & (right > 0)
+        return np.where(positive, left, np.nan), np.where(positive, right, np.nan)
+
+    @cached_property
+    def _coherence(self) -> np.ndarray:
+        magnitude = abs(self._cross)
+        return np.minimum((magnitude / self._powers[0]) * (magnitude / self._powers[1]), 1)
+
+    @cached_property
+    def _relative_variance(self) -> np.ndarray:
+        """One over the number of independent averages."""
+        return ratio(self.cost, self.main.size, np.nan)
+
+    @property
+    def coherence(self) -> np.ndarray:
+        return self.grid.ascending(self._coherence)
+
+    @property
+    def coherence_stderr(self) -> np.ndarray:
+        value, spread = self._coherence, self._relative_variance
+        return self.grid.ascending((1 - value) * np.sqrt(spread * (2 * value + spread)))
+
+    @property
+    def transfer_function(self) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            h2 = self.recipe.variant == "H2"
+            return self.grid.ascending(
+                self._powers[1] / self._cross if h2 else self._cross.conj() / self._powers[0]
+            )
+
+    @property
+    def transfer_function_stderr(self) -> np.ndarray:
+        value = self._coherence
+        stderr = np.sqrt((1 - value) * self._relative_variance * (self._powers[1] / self._powers[0]))
+        return self.grid.ascending(ratio(stderr, value, np.nan) if self.recipe.variant == "H2" else stderr)
