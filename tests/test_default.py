@@ -90,3 +90,37 @@ def test_the_default_psd_is_never_negative(samples, gaps):
     if gaps:
         awkward[:, noise(samples, 1) > 1] = np.nan
     assert (dtwowin.psd(awkward) >= 0).all()
+
+
+def test_a_tone_too_weak_for_the_test_at_any_lag_is_not_smoothed_away():
+    x = noise(2**16) + 0.11 * np.sin(np.arange(2**16))
+    with pytest.warns(UserWarning, match="Omega did not close"):
+        result = dtwowin.estimate(x)
+    assert result.in_omega.sum() < 10
+    assert result.csd.idxmax() == pytest.approx(1 / (2 * np.pi), abs=1e-3) and result.csd.max() > 4
+
+
+def test_a_faint_slow_relation_keeps_its_covariance():
+    slow, fast = filtered([0.02], [1, -0.99], 2**16), filtered([1], [1, -0.5], 2**17, 1)
+    result = dtwowin.estimate(3 * slow + fast[: 2**16], 3 * slow + fast[2**16 :])
+    assert result.csd.real.sum() / result.nfft == pytest.approx(
+        result.correlation.sel(lag=0).item(), rel=0.03
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_compact_correlation_with_deep_nulls_closes_and_has_a_clean_floor():
+    kernel = np.bartlett(31)
+    x = filtered(kernel, 1, 2**17)
+    result = dtwowin.estimate(x)
+    truth = filter_psd(kernel, 1, result.frequency)
+    assert result.csd.min() > 0 and np.percentile(abs(result.csd / truth - 1), 75) < 0.15
+    assert dtwowin.estimate(x, np.roll(x, 8) + noise(2**17, 1)).omega_closed
+
+
+@pytest.mark.filterwarnings("ignore:Omega did not")
+def test_the_error_of_a_floor_is_not_inflated_by_a_tone_far_above_it():
+    result = dtwowin.estimate(np.sin(0.3 * np.arange(2**16)) + 1e-5 * noise(2**16)).sel(
+        frequency=slice(0.1, 0.49)
+    )
+    assert result.csd_stderr.median() == pytest.approx(result.csd.std().item(), rel=0.25, abs=0)

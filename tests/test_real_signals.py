@@ -130,3 +130,11 @@ def test_the_ecog_trials_cohere_at_24_hertz_but_not_at_8(shared_data):
     assert found.idxmax() == 24 and found.sel(frequency=24) > 0.15 and found.sel(frequency=8) < 0.03
     listed = dtwowin.coherence(x, y, method=dtwowin.Welch(1, "boxcar"), **options)
     assert listed.sel(frequency=[24, 8]).values == pytest.approx([0.598, 0.019], abs=0.001)
+
+
+@pytest.mark.parametrize("names", ["--x Uz --y Ts", "--x h2o --y Ts", "--x Ts"])
+def test_the_anemometers_cospectra_integrate_to_the_covariances(run, names):
+    result = run("TOA5*1245.dat", names)
+    assert result.csd.real.sum() * 20 / result.nfft == pytest.approx(
+        result.correlation.sel(lag=0).item(), rel=0.025
+    )

@@ -22,6 +22,7 @@ _RINGING = 1e-3  # as is one that dips this far below zero, relative to its peak
 _POWER_CHANGE = 0.02  # that prewhitening may make
 _NEAR_SCORE = 4.0  # standard errors at which a remainder counts: a false alarm nearby costs one widening,
 _FAR_SCORE = 6.0  # but one far away costs the flat top
+_FAINT = 1e-3  # a small bias this far below the peak is not worth the variance of a wider window
 _MEDIAN_SCORE = 0.83  # of a complex Gaussian's magnitude; a real one's is lower
 
 
@@ -156,12 +157,14 @@ class Scrutiny:
             values = ratio(self._values(index, whitened), scale) * np.sqrt(product.weights)
             outside = _bump(lags, 0, limit) * (1 - windows[index > 0])
             nearby = per_series(partial(_bump, lags), 0 if product.is_auto else hull.middle, reach)
-            for left_out, threshold in ((outside * nearby, _NEAR_SCORE), (outside, _FAR_SCORE)):
+            strong = level > _FAINT**2 * level.max(axis=-1, keepdims=True)
+            near = np.where(strong, _NEAR_SCORE, np.inf)
+            for left_out, threshold in ((outside * nearby, near), (outside * (1 - nearby), _FAR_SCORE)):
                 power = squared(self.grid.transform(values * left_out, lags))
                 score = np.sqrt(ratio(power, self.grid.noise_power(level, left_out, lags)))
                 # An intermittent signal scatters more than a Gaussian one, at every frequency alike.
                 scatter = np.maximum(np.median(score[..., ::4], axis=-1, keepdims=True) / _MEDIAN_SCORE, 1)
-                verdict = verdict & (score.max(axis=-1, keepdims=True) < threshold * scatter)
+                verdict = verdict & (score < threshold * scatter).all(axis=-1, keepdims=True)
         return verdict
 
     def leaky(self, windows: Windows, smooth: Windows) -> np.ndarray:
