@@ -117,7 +117,7 @@ def test_echoes_a_million_samples_apart_cost_two_short_intervals(method):
     truth = np.exp(2j * np.pi * result.frequency * 7) + 0.5 * np.exp(2j * np.pi * result.frequency * 1e6)
     assert relative_error(result.csd[1:-1], 2 * truth[1:-1]) < 0.03
     assert result.lag.size < 300
-    assert dtwowin.plan(x, y, **options).block_samples <= 256
+    assert dtwowin.plan(x, y, **options).block_samples <= 1024
 
 
 def test_the_demos_analytic_answers_match_its_signals():

@@ -132,7 +132,9 @@ def describe(request: Request) -> Plan:
         ranges=len(layout.edges) - 1,
         tile_shape=dict(zip(request.inputs.sizes, layout.tile, strict=True)),
         range_samples=max(b - a for a, b in itertools.pairwise(layout.edges)),
-        block_samples=max(costs.fft_length(job, geometry, layout.tile) for geometry in geometries),
+        block_samples=max(
+            costs.fft_length(job, geometry, layout.tile, layout.step) for geometry in geometries
+        ),
         halo=max((geometry.halo for geometry in geometries), key=math.fsum),
         input_bytes=size,
         read_bytes=read,

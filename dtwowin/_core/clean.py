@@ -1,14 +1,13 @@
 """Lag sums of a stretch with no gap or taper, where only the data needs transforming."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import scipy.fft
 
+from .every_pair import Row, sum_every_pair
 from .geometry import Geometry, Product
-from .kernel import Rows
 from .samples import Samples
-from .stretch import sum_every_pair
 from .sums import Level, Sums, Table, total
 
 _PROBE = 256  # samples looked at to choose the pivot and the precision
@@ -17,12 +16,8 @@ _SINGLE_RANGE = 1e4  # mean power over the weakest band's; beyond it, single-pre
 _SINGLE_POWER = (1e-20, 1e20)
 
 
-class _GapError(Exception):
-    """The stretch is not clean after all."""
-
-
 class _Signal:
-    """One signal less its pivot, adding up its moments as the kernel draws samples from it."""
+    """One signal less its pivot. It raises FloatingPointError if the stretch is not clean after all."""
 
     def __init__(self, geometry: Geometry, samples: Samples, start: int, stop: int) -> None:
         self.geometry, self.samples, self.start, self.stop = geometry, samples, start, stop
@@ -38,6 +33,7 @@ class _Signal:
         single = probe.dtype.newbyteorder("=") in (np.float32, np.complex64)
         single = single and geometry.basis == 1 and self._fits_single(probe)
         self.dtype = probe.dtype.newbyteorder("=") if single else double
+        self.narrow_pivot = self.pivot.astype(self.dtype)[..., None]
         self.moments = [np.zeros_like(self.pivot) for _ in range(geometry.basis)]
 
     def _fits_single(self, probe: np.ndarray) -> bool:
@@ -55,23 +51,23 @@ class _Signal:
         in_range = (mean > _SINGLE_POWER[0]) & (mean < _SINGLE_POWER[1])
         return bool(np.all(in_range & (mean < _SINGLE_RANGE * bands.min(axis=-1))))
 
-    def centred(self, first: int, last: int) -> np.ndarray:
-        values = np.subtract(self.samples.take(first, last), self.pivot.astype(self.dtype), dtype=self.dtype)
+    def put(self, target: np.ndarray, blocks: np.ndarray) -> None:
+        np.subtract(blocks, self.narrow_pivot, out=target, dtype=self.dtype)
         if self.absent is not None:
-            if not np.isnan(values[self.absent]).all():
-                raise _GapError
-            values[self.absent] = 0
+            if not np.isnan(target[self.absent]).all():
+                raise FloatingPointError
+            target[self.absent] = 0
+
+    def centred(self, first: int, last: int) -> np.ndarray:
+        values = np.empty((*self.samples.shape, last - first), self.dtype)
+        self.put(values[..., None, :], self.samples.take(first, last)[..., None, :])
         return values
 
-    def draw(self, first: int, last: int) -> np.ndarray:
-        values = self.centred(first, last)
-        own = values[..., self.geometry.reach :]
-        self.moments[0] += total(own)
-        if not np.isfinite(self.moments[0]).all():
-            raise _GapError
+    def draw(self, first: int, last: int) -> Row:
         if self.geometry.basis == 2:
-            self.moments[1] += total(own * self.geometry.position(np.arange(last - own.shape[-1], last)))
-        return values
+            own = first + self.geometry.reach
+            self.moments[1] += total(self.centred(own, last) * self.geometry.position(np.arange(own, last)))
+        return Row(self.samples.take(first, last), self.dtype, self.put)
 
     def delayed_moments(self) -> list[np.ndarray]:
         """The moments of the stretch moved 0 to `reach` samples earlier."""
@@ -99,17 +95,21 @@ def clean_sums(geometry: Geometry, samples: Sequence[Samples], start: int, stop:
             twin = geometry.shift == 0 and _same_series(*samples)
             signals.append(signals[0] if twin else _Signal(geometry, samples[1], start, stop))
 
-        def rows(first: int, last: int) -> Rows:
+        def rows(first: int, last: int) -> dict[Hashable, Row]:
             drawn = [signals[0].draw(first, last)]
             if len(signals) == 2:
-                values = drawn[0] if signals[1] is signals[0] else signals[1].draw(first, last)
-                drawn.append(values.reshape(*samples[1].shape, -1))
+                row = drawn[0] if signals[1] is signals[0] else signals[1].draw(first, last)
+                drawn.append(row._replace(values=row.values.reshape(*shapes[1], -1)))
             return dict(enumerate(drawn))
 
+        shapes, real = [one.shape for one in samples], all(one.dtype.kind != "c" for one in signals)
         try:
-            found = sum_every_pair(geometry, samples, start, stop, rows, wanted)
+            found, totals = sum_every_pair(geometry.reach, range(start, stop), shapes, real, rows, wanted)
+            for index, signal in enumerate(signals):
+                own = totals[index].reshape(signal.pivot.shape)
+                signal.moments[0] = own if signal.dtype.kind == "c" else own.real
             delayed = [signal.delayed_moments() for signal in signals]
-        except _GapError:
+        except FloatingPointError:
             return None
     if not all(np.isfinite(values).all() for values in found.values()):
         return None

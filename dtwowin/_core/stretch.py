@@ -1,103 +1,35 @@
 """Lag sums of one stretch by the general route: any method, with gaps, tapers and the record's ends."""
 
+import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import reduce
 
 import numpy as np
 import scipy.fft
 
+from .every_pair import Row, sum_every_pair
 from .geometry import Geometry
-from .kernel import GROUP_SAMPLES, BlockProducts, Rows, blocks_per_group, cut_blocks, is_matrix
+from .kernel import GROUP_SAMPLES, BlockProducts, RowPair, Rows, blocks_per_group, cut_blocks
 from .samples import Samples
 from .sums import Level, Sums, add_levels, existing, first_finite, measure_level, total
-from .windows import end_taper
+from .windows import WindowPair, end_taper
 
-RowPair = tuple[Hashable, Hashable]
 _MASK = -1  # the row that counts pairs
-
-
-def transform_size(reach: int, matrix: bool = False) -> int:
-    """The FFT length at which Trimmed costs least a sample. A matrix keeps a sum for every bin of it."""
-    return max(256, 2 ** math.ceil(math.log2(max(1, reach) * (8 if matrix else 12))))
-
-
-def sum_every_pair(
-    geometry: Geometry,
-    signals: Sequence[Samples],
-    start: int,
-    stop: int,
-    rows: Callable[[int, int], Rows],
-    wanted: dict[RowPair, np.ndarray],
-) -> dict[RowPair, np.ndarray]:
-    """Sum each product whose later sample lies in `start:stop`, for the `wanted` row pairs and lags.
-
-    A block is transformed together with the `reach` samples before it. That counts the pairs inside that
-    halo a second time, so the halo's own products are taken off. Unlike a pair of unequal windows, this
-    serves both signs of lag and both auto-spectra from one transform a signal.
-    """
-    reach = geometry.reach
-    shapes = [signal.shape for signal in signals]
-    real = all(signal.dtype.kind != "c" for signal in signals)
-    size = transform_size(reach, is_matrix(shapes[0], shapes[-1]))
-    count = math.ceil((stop - start) / (size - 2 * reach))
-    hop = math.ceil((stop - start) / count)
-    if count < 8:
-        size = scipy.fft.next_fast_len(hop + 2 * reach, real=True)
-    whole = BlockProducts(list(wanted), size, real)
-    halos = BlockProducts(list(wanted), scipy.fft.next_fast_len(max(1, 2 * reach), real=True), real)
-    group = min(count, blocks_per_group(shapes, size))
-    buffers: dict[Hashable, np.ndarray] = {}
-    for first in range(start, stop, group * hop):
-        blocks = _padded_blocks(
-            rows(first - reach, min(first + group * hop, stop)), reach, hop, size, buffers
-        )
-        spectra = whole.transform(blocks)
-        whole.add(spectra, spectra)
-        spectra = halos.transform({name: values[..., :reach] for name, values in blocks.items()})
-        halos.add(spectra, spectra)
-    return {pair: whole.lag_sums(pair, lags) - halos.lag_sums(pair, lags) for pair, lags in wanted.items()}
-
-
-def _padded_blocks(rows: Rows, reach: int, hop: int, size: int, buffers: dict[Hashable, np.ndarray]) -> Rows:
-    """Cut rows into zero-padded blocks, in buffers that are reused because fresh pages are slow."""
-    blocks = {}
-    filled: dict[tuple, np.ndarray] = {}
-    for name, values in rows.items():
-        identity = (values.ctypes.data, values.size)
-        if identity not in filled:
-            full, rest = divmod(values.shape[-1] - reach, hop)
-            shape = (*values.shape[:-1], full + (rest > 0), size)
-            if name not in buffers or buffers[name].shape != shape:
-                buffers[name] = np.zeros(shape, values.dtype)
-            buffer = filled[identity] = buffers[name]
-            if full:
-                buffer[..., :full, : reach + hop] = cut_blocks(values, reach + hop, hop)
-            if rest:
-                buffer[..., full, : reach + rest] = values[..., full * hop :]
-                buffer[..., full, reach + rest :] = 0
-        blocks[name] = filled[identity].reshape(*values.shape[:-1], -1, size)
-    return blocks
 
 
 def general_sums(geometry: Geometry, signals: Sequence[Samples], start: int, stop: int) -> Sums:
     """The sums of `start:stop`, in double precision, with the weights transformed like the data."""
-    before, after = geometry.halo
-    pivots = [_pivot(signal, start - before, stop + after) for signal in signals]
+    stretch = _Stretch(geometry, signals, start, stop)
+    found, pairs = stretch.trimmed() if geometry.pair is None else stretch.paired(geometry.pair)
     entries = range(geometry.basis + 1)
-    wanted: dict[RowPair, np.ndarray] = {
-        ((left, a), (right, b)): geometry.lags((left, right))
-        for left, right in geometry.products
-        for a in entries
-        for b in entries
-    }
-    route = _trimmed if geometry.pair is None else _paired
-    found, pairs = route(geometry, signals, start, stop, pivots, wanted)
     tables = tuple(
         tuple(tuple(found[(left, a), (right, b)] for b in entries) for a in entries)
         for left, right in geometry.products
     )
-    levels = tuple(_level(geometry, s, start, stop, pivot) for s, pivot in zip(signals, pivots, strict=True))
+    levels = tuple(
+        _level(geometry, s, start, stop, pivot) for s, pivot in zip(signals, stretch.pivots, strict=True)
+    )
     return Sums(stop - start, levels, tables, np.rint(pairs.real))
 
 
@@ -126,40 +58,6 @@ def _basis_rows(geometry: Geometry, weights: np.ndarray, times: np.ndarray) -> l
     return [weights] if geometry.basis == 1 else [weights, weights * geometry.position(times)]
 
 
-def _trimmed(
-    geometry: Geometry,
-    signals: Sequence[Samples],
-    start: int,
-    stop: int,
-    pivots: list[np.ndarray],
-    wanted: dict[RowPair, np.ndarray],
-) -> tuple[dict[RowPair, np.ndarray], np.ndarray]:
-    tapered = geometry.taper > 0 and not is_interior(geometry, start, stop)
-
-    def rows(first: int, last: int) -> Rows:
-        times = np.arange(first, last)
-        named: dict[Hashable, np.ndarray] = {}
-        for index, (signal, pivot) in enumerate(zip(signals, pivots, strict=True)):
-            values, weights = existing(signal.padded(first, last), pivot)
-            if tapered:
-                named[index, _MASK] = weights
-                taper = end_taper(times, *geometry.record(index), geometry.taper)
-                values *= taper
-                weights = weights * taper
-            named |= {
-                (index, a): row for a, row in enumerate([values, *_basis_rows(geometry, weights, times)])
-            }
-        return named
-
-    left, right = geometry.products[0]
-    row = _MASK if tapered else 1
-    counted = ((left, row), (right, row))
-    found = sum_every_pair(
-        geometry, signals, start, stop, rows, wanted | {counted: geometry.lags((left, right))}
-    )
-    return found, found[counted]
-
-
 def is_interior(geometry: Geometry, start: int, stop: int) -> bool:
     first, last = interior(geometry)
     return first <= start and stop <= last
@@ -173,51 +71,102 @@ def interior(geometry: Geometry) -> tuple[int, int]:
     )
 
 
-def _paired(
-    geometry: Geometry,
-    signals: Sequence[Samples],
-    start: int,
-    stop: int,
-    pivots: list[np.ndarray],
-    wanted: dict[RowPair, np.ndarray],
-) -> tuple[dict[RowPair, np.ndarray], np.ndarray]:
-    """The paper's sum over blocks. A block with a gap is left out."""
-    pair = geometry.pair
-    assert pair is not None
-    frame = pair.left.size
-    size = scipy.fft.next_fast_len(max(frame, 2 * geometry.reach + 1), real=True)
-    products = BlockProducts(list(wanted), size, all(signal.dtype.kind != "c" for signal in signals))
-    group = blocks_per_group([signal.shape for signal in signals], size)
-    starts = geometry.blocks_in(start, stop)
-    one, other = geometry.products[0]
-    count = np.zeros((1,) * (len(signals[0].shape) + 1))
-    if not starts:
-        return dict.fromkeys(wanted, count), count
-    for offset in range(0, len(starts), group):
-        chosen = starts[offset : offset + group]
-        first, last = chosen[0] - pair.lead, chosen[-1] - pair.lead + frame
+class _Stretch:
+    """A row is named by its signal and its place in the table."""
+
+    def __init__(self, geometry: Geometry, signals: Sequence[Samples], start: int, stop: int) -> None:
+        self.geometry, self.signals, self.span = geometry, signals, range(start, stop)
+        self.pivots = [
+            _pivot(signal, start - geometry.halo[0], stop + geometry.halo[1]) for signal in signals
+        ]
+        self.shapes = [signal.shape for signal in signals]
+        self.real = all(signal.dtype.kind != "c" for signal in signals)
+        self.wanted: dict[RowPair, np.ndarray] = {
+            ((left, a), (right, b)): geometry.lags((left, right))
+            for left, right in geometry.products
+            for a, b in itertools.product(range(geometry.basis + 1), repeat=2)
+        }
+
+    def _existing(self, first: int, last: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        for index, (signal, pivot) in enumerate(zip(self.signals, self.pivots, strict=True)):
+            yield index, *existing(signal.padded(first, last), pivot)
+
+    def trimmed(self) -> tuple[dict[RowPair, np.ndarray], np.ndarray]:
+        geometry = self.geometry
+        tapered = geometry.taper > 0 and not is_interior(geometry, self.span.start, self.span.stop)
+
+        def rows(first: int, last: int) -> dict[Hashable, Row]:
+            times = np.arange(first, last)
+            named: dict[Hashable, np.ndarray] = {}
+            for index, values, weights in self._existing(first, last):
+                if tapered:
+                    named[index, _MASK] = weights
+                    taper = end_taper(times, *geometry.record(index), geometry.taper)
+                    values *= taper
+                    weights = weights * taper
+                named |= {
+                    (index, a): row for a, row in enumerate([values, *_basis_rows(geometry, weights, times)])
+                }
+            return {name: Row(values, values.dtype) for name, values in named.items()}
+
+        left, right = geometry.products[0]
+        counted = ((left, _MASK if tapered else 1), (right, _MASK if tapered else 1))
+        wanted = self.wanted | {counted: geometry.lags((left, right))}
+        try:
+            found = sum_every_pair(geometry.reach, self.span, self.shapes, self.real, rows, wanted).lags
+        except FloatingPointError:
+            raise ValueError(
+                "the input has values near 1e308, which overflow; rescale it, or mask them"
+            ) from None
+        return found, found[counted]
+
+    def _frames(
+        self, pair: WindowPair, starts: range
+    ) -> tuple[dict[tuple[int, int], np.ndarray], np.ndarray]:
+        """Each row's frames, with zeros for the blocks that have a gap; and how many blocks have none."""
+        geometry, frame = self.geometry, pair.left.size
+        first, last = starts[0] - pair.lead, starts[-1] - pair.lead + frame
         times = cut_blocks(np.arange(first, last), frame, pair.hop)
-        blocks: dict[tuple[int, int], np.ndarray] = {}
-        whole = []
-        for index, (signal, pivot) in enumerate(zip(signals, pivots, strict=True)):
-            values, mask = (
-                cut_blocks(a, frame, pair.hop) for a in existing(signal.padded(first, last), pivot)
-            )
-            whole.append(mask[..., geometry.support(index)].min(axis=-1))
-            weights = mask * whole[-1][..., None]
-            rows = [values * weights, *_basis_rows(geometry, weights, times)]
-            blocks |= {(index, a): row for a, row in enumerate(rows)}
-        count = count + total(whole[one] * whole[other])
-        left = right = _windowed(
-            products, blocks, pair.left, geometry.both_ways or pair.left is pair.right, 0
+        frames, whole = {}, []
+        for index, values, mask in self._existing(first, last):
+            blocks, weights = cut_blocks(values, frame, pair.hop), cut_blocks(mask, frame, pair.hop)
+            if mask.all():  # one frame of weights stands for all
+                whole.append(weights[..., 0])
+                weights = weights[..., :1, :]
+            else:
+                whole.append(weights[..., geometry.support(index)].min(axis=-1))
+                weights = weights * whole[-1][..., None]
+                blocks = blocks * weights
+            frames |= {
+                (index, a): row for a, row in enumerate([blocks, *_basis_rows(geometry, weights, times)])
+            }
+        left, right = geometry.products[0]
+        return frames, total(whole[left] * whole[right])
+
+    def paired(self, pair: WindowPair) -> tuple[dict[RowPair, np.ndarray], np.ndarray]:
+        """The paper's sum over blocks. A block with a gap is left out."""
+        geometry, both_ways = self.geometry, self.geometry.both_ways
+        size = scipy.fft.next_fast_len(max(pair.left.size, 2 * geometry.reach + 1), real=True)
+        products = BlockProducts(list(self.wanted), size, self.real)
+        starts, group = (
+            geometry.blocks_in(self.span.start, self.span.stop),
+            blocks_per_group(self.shapes, size),
         )
-        if pair.left is not pair.right:
-            right = _windowed(products, blocks, pair.right, geometry.both_ways, 1)
-        products.add(left, right)
-        if geometry.both_ways:
-            products.add(right, left)
-    share = 0.5 if geometry.both_ways else 1.0
-    return {names: share * products.lag_sums(names, lags) for names, lags in wanted.items()}, count
+        count = np.zeros((1,) * (len(self.shapes[0]) + 1))
+        if not starts:
+            return dict.fromkeys(self.wanted, count), count
+        for offset in range(0, len(starts), group):
+            chosen = starts[offset : offset + group]
+            frames, whole = self._frames(pair, chosen)
+            count = count + whole
+            left = right = _windowed(products, frames, pair.left, both_ways or pair.left is pair.right, 0)
+            if pair.left is not pair.right:
+                right = _windowed(products, frames, pair.right, both_ways, 1)
+            products.add(left, right, len(chosen))
+            if both_ways:
+                products.add(right, left, len(chosen))
+        share = 0.5 if both_ways else 1.0
+        return {names: share * products.lag_sums(names, lags) for names, lags in self.wanted.items()}, count
 
 
 def _windowed(

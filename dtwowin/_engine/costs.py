@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core.estimate import FINALIZE_VALUES, finalize_width, output_layout
+from .._core.every_pair import transform_size
 from .._core.geometry import Geometry
 from .._core.kernel import blocks_per_group, is_matrix
-from .._core.stretch import transform_size
 from .job import Job, Layout
 from .sources import Source
 
@@ -42,14 +42,11 @@ def sample_bytes(job: Job, tile: Sequence[int]) -> int:
     return sum(math.prod(own_shape(source, tile)) * source.dtype.itemsize for source in job.sources)
 
 
-def fft_length(job: Job, geometry: Geometry, tile: Sequence[int]) -> int:
+def fft_length(job: Job, geometry: Geometry, tile: Sequence[int], samples: int) -> int:
     if geometry.pair is not None:
         return 2 * geometry.reach + 1
     shapes = [own_shape(source, job.part(tile)) for source in job.sources]
-    return min(
-        transform_size(geometry.reach, is_matrix(shapes[0], shapes[-1])),
-        geometry.samples + 2 * geometry.reach,
-    )
+    return transform_size(geometry.reach, samples, shapes)
 
 
 def _series(job: Job, tile: Sequence[int], product: tuple[int, int]) -> int:
@@ -101,7 +98,7 @@ def _held_bytes(job: Job, layout: Layout, geometry: Geometry) -> int:
 def _kernel_bytes(job: Job, layout: Layout, geometry: Geometry) -> int:
     part, value = job.part(layout.tile), 8 if job.recipe.real else 16
     shapes = [own_shape(job.source(signal), part) for signal in range(geometry.signals)]
-    size = min(fft_length(job, geometry, layout.tile), layout.step + 2 * geometry.reach + 1)
+    size = fft_length(job, geometry, layout.tile, layout.step)
     blocks = min(blocks_per_group(shapes, size), math.ceil(layout.step / _hop(geometry, size)))
     rows = sum(map(math.prod, shapes)) * (geometry.basis + 2) * 5 * blocks
     entries = sum(_series(job, part, product) for product in geometry.products) * (
