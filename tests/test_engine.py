@@ -114,9 +114,9 @@ def test_many_files_opened_together(tmp_path):
 def test_a_tight_budget_tiles_wide_chunks_and_the_plan_says_what_that_costs(tmp_path, decoded):
     field = noise((64, 64, 64)).astype("f4")
     data = dtwowin.open_dataset(store(tmp_path / "in.zarr", (1, 64, 64), u=field))
-    options = {"max_lag": 16, "memory": "16MB"}
+    options = {"max_lag": 16, "memory": "24MB"}
     plan = dtwowin.plan(data.u, product="psd", **options)
-    assert plan.tiles > 1 and plan.task_memory <= 16e6 and "raise memory" in plan.notes[0]
+    assert plan.tiles > 1 and plan.task_memory <= 24e6 and "raise memory" in plan.notes[0]
     lazy = dtwowin.psd(data.u, **options)
     assert lazy.data.npartitions == plan.tiles
     dtwowin.save(lazy, tmp_path / "out.zarr")
@@ -125,11 +125,11 @@ def test_a_tight_budget_tiles_wide_chunks_and_the_plan_says_what_that_costs(tmp_
 
 
 def test_a_probe_is_transformed_once_for_many_points(monkeypatch):
-    import scipy.fft
+    import scipy.fftpack
 
-    shapes, original = [], scipy.fft.rfft
+    shapes, original = [], scipy.fftpack.rfft
     monkeypatch.setattr(
-        scipy.fft,
+        scipy.fftpack,
         "rfft",
         lambda values, *args, **kw: shapes.append(values.shape) or original(values, *args, **kw),
     )

@@ -5,9 +5,9 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from .kernel import BlockProducts, RowPair, Rows, blocks_per_group, cut_blocks, is_matrix
+from .kernel import BlockProducts, RowPair, blocks_per_group, cut_blocks, fast_size, is_matrix
+from .workspace import Workspace
 
 _CACHE_LINE = 16  # values
 
@@ -31,7 +31,7 @@ def transform_size(reach: int, samples: int, shapes: Sequence[tuple[int, ...]]) 
     finishing = 16 if matrix else 6  # as many blocks as cost the same
     longest = max(512, reach * (10 if matrix or series > 16 else 24))
     hop = min(samples, longest, max(reach, math.isqrt(4 * reach * samples // finishing)))
-    return scipy.fft.next_fast_len(-(-(hop + 2 * reach) // 64) * 64, real=True)
+    return 32 * fast_size(math.ceil((hop + 2 * reach) / 32))
 
 
 def sum_every_pair(
@@ -52,21 +52,26 @@ def sum_every_pair(
     size = transform_size(reach, len(span), shapes)
     count = math.ceil(len(span) / (size - 2 * reach))
     hop = math.ceil(len(span) / count)
-    whole = BlockProducts(list(wanted), size, real)
-    halos = BlockProducts(list(wanted), scipy.fft.next_fast_len(2 * reach, real=True), real)
+    workspace = Workspace()
+    whole, halos = (
+        BlockProducts(list(wanted), length, real, workspace) for length in (size, fast_size(2 * reach))
+    )
     group = min(count, blocks_per_group(shapes, size))
-    buffers: dict[Hashable, np.ndarray] = {}
     totals: dict[Hashable, np.ndarray] = {}
     for first in span[:: group * hop]:
-        blocks = _padded_blocks(
-            rows(first - reach, min(first + group * hop, span.stop)), reach, hop, size, buffers
-        )
-        spectra = whole.transform(blocks)
-        before = halos.transform({name: values[..., :reach] for name, values in blocks.items()})
-        for name in blocks:
-            own = np.add.reduce(spectra[name][..., :1] - before[name][..., :1], axis=-2, dtype=complex)
-            totals[name] = totals.get(name, 0) + own
-            if not np.isfinite(own).all():
+        spectra, before = {}, {}
+        done: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}
+        for name, row in rows(first - reach, min(first + group * hop, span.stop)).items():
+            identity = (row.values.__array_interface__["data"], row.values.size, row.put)
+            if identity not in done:
+                done[identity] = _transform(whole, halos, name, row, reach, hop)
+            spectra[name], before[name] = (
+                one.reshape(*row.values.shape[:-1], *one.shape[-2:]) for one in done[identity]
+            )
+            totals[name] = (
+                totals.get(name, 0) + whole.sample_sums(spectra[name]) - halos.sample_sums(before[name])
+            )
+            if not np.isfinite(totals[name]).all():
                 raise FloatingPointError
         whole.add(spectra, spectra)
         halos.add(before, before)
@@ -76,35 +81,29 @@ def sum_every_pair(
     )
 
 
-def _empty_blocks(row: Row, count: int, size: int) -> np.ndarray:
-    """Laid out like the row. Transposing a field that is stored time first would cost as much as its FFT."""
-    *series, _ = row.values.shape
+def _transform(
+    whole: BlockProducts, halos: BlockProducts, name: Hashable, row: Row, reach: int, hop: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The spectra of a row's blocks, and of their halos."""
+    *series, length = row.values.shape
     width = math.prod(series)
-    if width < _CACHE_LINE or abs(row.values.strides[-1]) == row.values.itemsize:
-        return np.zeros((*series, count, size), row.dtype)
-    # The extra line keeps a series' samples from all falling in one set of the cache.
-    by_time = np.zeros((count, size, width + _CACHE_LINE), row.dtype)[..., :width]
-    return by_time.transpose(2, 0, 1).reshape(*series, count, size)
-
-
-def _padded_blocks(
-    rows: Mapping[Hashable, Row], reach: int, hop: int, size: int, buffers: dict[Hashable, np.ndarray]
-) -> Rows:
-    """Cut rows into zero-padded blocks, in buffers that are reused because fresh pages are slow."""
-    blocks = {}
-    filled: dict[tuple, np.ndarray] = {}
-    for name, row in rows.items():
-        values = row.values
-        identity = (values.__array_interface__["data"], values.size, row.put)
-        if identity not in filled:
-            full, rest = divmod(values.shape[-1] - reach, hop)
-            if name not in buffers or buffers[name].shape[:-2] != values.shape[:-1]:
-                buffers[name] = _empty_blocks(row, full + (rest > 0), size)
-            buffer = filled[identity] = buffers[name][..., : full + (rest > 0), :]
-            if full:
-                row.put(buffer[..., :full, : reach + hop], cut_blocks(values, reach + hop, hop))
-            if rest:
-                row.put(buffer[..., full:, : reach + rest], values[..., None, full * hop :])
-                buffer[..., full, reach + rest :] = 0
-        blocks[name] = filled[identity].reshape(*values.shape[:-1], -1, size)
-    return blocks
+    if width >= _CACHE_LINE and abs(row.values.strides[-1]) > row.values.itemsize:
+        # A field stored time first is transposed twice as fast from a compact copy. The extra line keeps
+        # a series' samples from all falling in one set of the cache.
+        staged = whole.workspace.get("staged", (length, width + _CACHE_LINE), row.dtype)
+        values = staged[:, :width].T.reshape(*series, length)
+        row.put(values[..., None, :], row.values[..., None, :])
+        row = Row(values, row.dtype)
+    full, rest = divmod(length - reach, hop)
+    shape = (*series, full + (rest > 0))
+    blocks, before = (
+        whole.blocks(("block", name), shape, row.dtype),
+        halos.blocks(("halo", name), shape, row.dtype),
+    )
+    if full:
+        row.put(blocks.samples[..., :full, : reach + hop], cut_blocks(row.values, reach + hop, hop))
+    if rest:
+        row.put(blocks.samples[..., full:, : reach + rest], row.values[..., None, full * hop :])
+        blocks.samples[..., full, reach + rest :] = 0
+    before.samples[..., :reach] = blocks.samples[..., :reach]
+    return blocks.transform(reach + hop), before.transform(reach)

@@ -5,6 +5,9 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import scipy.fft
+import scipy.fftpack
+
+from .workspace import Workspace
 
 GROUP_SAMPLES = 2**17  # transformed at once, so that blocks and spectra stay in the cache
 MATRIX_BLOCKS = 64  # a matrix product needs a long inner dimension to run at speed
@@ -37,24 +40,50 @@ def cut_blocks(values: np.ndarray, length: int, hop: int) -> np.ndarray:
     )
 
 
+def fast_size(least: int) -> int:
+    """An even FFT length."""
+    return 2 * scipy.fft.next_fast_len((least + 1) // 2, real=True)
+
+
+class Blocks:
+    """Room for blocks shaped (..., block, sample), which are transformed where they lie."""
+
+    def __init__(self, room: np.ndarray) -> None:
+        self._room, self._real = room, room.dtype.kind != "c"
+        self.samples = room[..., 1:-1] if self._real else room
+
+    def transform(self, filled: int) -> np.ndarray:
+        """The spectra of the first `filled` samples of each block.
+
+        Only FFTPACK's interface transforms real data in place. Between two zeros, its packed result reads
+        as complex numbers, with the bin at zero frequency times i. That factor drops out of every product.
+        """
+        if self._real:
+            self._room[..., 0] = self._room[..., 1 + filled :] = 0
+        else:
+            self._room[..., filled:] = 0
+        result = (scipy.fftpack.rfft if self._real else scipy.fft.fft)(self.samples, overwrite_x=True)
+        if not np.may_share_memory(result, self.samples):
+            self.samples[...] = result
+        return self._room.view(np.promote_types(self._room.dtype, np.complex64))
+
+
 class BlockProducts:
     """Running sums of `left(t) conj(right(t - lag))` over blocks, for named pairs of rows."""
 
-    def __init__(self, pairs: list[RowPair], size: int, real: bool) -> None:
-        self.pairs, self.size, self.real = pairs, size, real
+    def __init__(self, pairs: list[RowPair], size: int, real: bool, workspace: Workspace) -> None:
+        self.pairs, self.size, self.real, self.workspace = pairs, size, real, workspace
         self.totals: dict[RowPair, np.ndarray] = {}
 
-    def transform(self, blocks: Rows) -> Rows:
-        """Spectra of blocks shaped (..., block, sample). Rows that view one buffer share a transform."""
-        forward = scipy.fft.rfft if self.real else scipy.fft.fft
-        done: dict[tuple, np.ndarray] = {}
-        spectra = {}
-        for name, rows in blocks.items():
-            identity = (id(rows if rows.base is None else rows.base), rows.size)
-            if identity not in done:
-                done[identity] = forward(rows, self.size)
-            spectra[name] = done[identity].reshape(*rows.shape[:-1], -1)
-        return spectra
+    def blocks(self, slot: Hashable, shape: tuple[int, ...], dtype: np.dtype) -> Blocks:
+        if self.real:
+            return Blocks(self.workspace.get(slot, (*shape, self.size + 2), dtype))
+        return Blocks(self.workspace.get(slot, (*shape, self.size), np.promote_types(dtype, np.complex64)))
+
+    def sample_sums(self, spectra: np.ndarray) -> np.ndarray:
+        """Of all the blocks behind `spectra`, with a last axis of length one."""
+        sums = np.add.reduce(spectra[..., :1], axis=-2, dtype=complex)
+        return sums.imag if self.real else sums
 
     def add(self, left: Rows, right: Rows, blocks: int = 1) -> None:
         """Add one group. Rows that hold a single block are the same in each of its `blocks`."""
@@ -63,9 +92,9 @@ class BlockProducts:
             if a.shape[-2] == b.shape[-2] >= blocks and a is not b and is_matrix(a.shape[:-2], b.shape[:-2]):
                 self.totals[pair] = _add_matrix_product(self.totals.get(pair), a, b)
                 continue
-            product, total = _sum_over_blocks(a, b, blocks), self.totals.get(pair)
+            product, total = self._sum_over_blocks(a, b, blocks), self.totals.get(pair)
             if total is None:
-                self.totals[pair] = product.astype(np.promote_types(product.dtype, float), copy=False)
+                self.totals[pair] = product.astype(np.promote_types(product.dtype, float))
             elif total.shape == product.shape and total.dtype.kind == product.dtype.kind:
                 total += product
             else:
@@ -79,21 +108,24 @@ class BlockProducts:
             return inverse(total, self.size).take(lags, axis=-1, mode="wrap")
         return np.stack([inverse(row, self.size).take(lags, axis=-1, mode="wrap") for row in total])
 
-
-def _sum_over_blocks(left: np.ndarray, right: np.ndarray, blocks: int) -> np.ndarray:
-    if min(left.shape[-2], right.shape[-2]) < blocks:
-        repeats = blocks // max(left.shape[-2], right.shape[-2])
-        return repeats * left.sum(axis=-2) * right.sum(axis=-2).conj()
-    if left is right:
-        parts = left.view(left.real.dtype)
-        squares = np.einsum("...kf,...kf->...f", parts, parts)
-        return squares[..., ::2] + squares[..., 1::2]
-    product = right.conj()
-    if product.shape == left.shape and product.dtype == left.dtype:
-        product *= left
-    else:
-        product = product * left
-    return product.sum(axis=-2)
+    def _sum_over_blocks(self, left: np.ndarray, right: np.ndarray, blocks: int) -> np.ndarray:
+        """The result is scratch memory."""
+        get = self.workspace.get
+        if min(left.shape[-2], right.shape[-2]) < blocks:
+            repeats = blocks // max(left.shape[-2], right.shape[-2])
+            return repeats * left.sum(axis=-2) * right.sum(axis=-2).conj()
+        *series, count, bins = map(max, left.shape, right.shape)
+        if left is right:
+            parts = left.view(left.real.dtype)
+            squares = np.einsum(
+                "...kf,...kf->...f", parts, parts, out=get("product", (*series, 2 * bins), parts.dtype)
+            )
+            return np.add(squares[..., ::2], squares[..., 1::2], out=get("sum", (*series, bins), parts.dtype))
+        product = get("product", (*series, count, bins), np.promote_types(left.dtype, right.dtype))
+        np.multiply(
+            np.conjugate(right, out=product if product.shape == right.shape else None), left, out=product
+        )
+        return np.add.reduce(product, axis=-2, out=get("sum", (*series, bins), product.dtype))
 
 
 def _add_matrix_product(total: np.ndarray | None, left: np.ndarray, right: np.ndarray) -> np.ndarray:

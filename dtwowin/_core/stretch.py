@@ -6,14 +6,14 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import reduce
 
 import numpy as np
-import scipy.fft
 
 from .every_pair import Row, sum_every_pair
 from .geometry import Geometry
-from .kernel import GROUP_SAMPLES, BlockProducts, RowPair, Rows, blocks_per_group, cut_blocks
+from .kernel import GROUP_SAMPLES, BlockProducts, RowPair, Rows, blocks_per_group, cut_blocks, fast_size
 from .samples import Samples
 from .sums import Level, Sums, add_levels, existing, first_finite, measure_level, total
 from .windows import WindowPair, end_taper
+from .workspace import Workspace
 
 _MASK = -1  # the row that counts pairs
 
@@ -146,8 +146,8 @@ class _Stretch:
     def paired(self, pair: WindowPair) -> tuple[dict[RowPair, np.ndarray], np.ndarray]:
         """The paper's sum over blocks. A block with a gap is left out."""
         geometry, both_ways = self.geometry, self.geometry.both_ways
-        size = scipy.fft.next_fast_len(max(pair.left.size, 2 * geometry.reach + 1), real=True)
-        products = BlockProducts(list(self.wanted), size, self.real)
+        size = fast_size(max(pair.left.size, 2 * geometry.reach + 1))
+        products = BlockProducts(list(self.wanted), size, self.real, Workspace())
         starts, group = (
             geometry.blocks_in(self.span.start, self.span.stop),
             blocks_per_group(self.shapes, size),
@@ -177,4 +177,10 @@ def _windowed(
     side: int,
 ) -> Rows:
     used = {names[side] for names in products.pairs}
-    return products.transform({name: rows * window for name, rows in blocks.items() if every or name in used})
+    spectra: dict[Hashable, np.ndarray] = {}
+    for name, rows in blocks.items():
+        if every or name in used:
+            room = products.blocks((side, name), rows.shape[:-1], rows.dtype)
+            np.multiply(rows, window, out=room.samples[..., : window.size])
+            spectra[name] = room.transform(window.size)
+    return spectra

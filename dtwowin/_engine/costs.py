@@ -10,6 +10,7 @@ from .._core.estimate import FINALIZE_VALUES, finalize_width, output_layout
 from .._core.every_pair import transform_size
 from .._core.geometry import Geometry
 from .._core.kernel import blocks_per_group, is_matrix
+from .._core.workspace import KEPT_BYTES
 from .job import Job, Layout
 from .sources import Source
 
@@ -105,7 +106,7 @@ def _kernel_bytes(job: Job, layout: Layout, geometry: Geometry) -> int:
         (geometry.basis + 1) ** 2 + 1
     )
     products = 0 if is_matrix(shapes[0], shapes[-1]) else math.prod(part) * blocks
-    return size * value * (rows + products + 2 * entries) + 2 * state_bytes(job, part, 0)
+    return size * value * (rows + products + 2 * entries) + 2 * state_bytes(job, part, 0) + KEPT_BYTES
 
 
 def _hop(geometry: Geometry, size: int) -> int:
