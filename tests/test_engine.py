@@ -112,11 +112,11 @@ def test_many_files_opened_together(tmp_path):
 
 
 def test_a_tight_budget_tiles_wide_chunks_and_the_plan_says_what_that_costs(tmp_path, decoded):
-    field = noise((64, 64, 64)).astype("f4")
-    data = dtwowin.open_dataset(store(tmp_path / "in.zarr", (1, 64, 64), u=field))
-    options = {"max_lag": 16, "memory": "24MB"}
+    field = noise((64, 128, 64)).astype("f4")
+    data = dtwowin.open_dataset(store(tmp_path / "in.zarr", (1, 128, 64), u=field))
+    options = {"max_lag": 16, "memory": "30MB"}
     plan = dtwowin.plan(data.u, product="psd", **options)
-    assert plan.tiles > 1 and plan.task_memory <= 24e6 and "raise memory" in plan.notes[0]
+    assert plan.tiles > 1 and plan.task_memory <= 30e6 and "raise memory" in plan.notes[0]
     lazy = dtwowin.psd(data.u, **options)
     assert lazy.data.npartitions == plan.tiles
     dtwowin.save(lazy, tmp_path / "out.zarr")

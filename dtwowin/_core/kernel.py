@@ -7,12 +7,12 @@ import numpy as np
 import scipy.fft
 import scipy.fftpack
 
+from .matrix_sum import BAND_VALUES, MatrixSum
 from .workspace import Workspace
 
-GROUP_SAMPLES = 2**17  # transformed at once, so that blocks and spectra stay in the cache
-MATRIX_BLOCKS = 64  # a matrix product needs a long inner dimension to run at speed
+GROUP_SAMPLES = 2**18  # transformed at once, so that blocks and spectra stay in the cache
+MATRIX_BLOCKS = 32  # a matrix product needs a long inner dimension to run at speed
 _MATRIX_SIDE = 8
-_MATRIX_VALUES = 2**16  # multiplied at once, for the cache again
 
 Rows = Mapping[Hashable, np.ndarray]
 RowPair = tuple[Hashable, Hashable]
@@ -74,6 +74,7 @@ class BlockProducts:
     def __init__(self, pairs: list[RowPair], size: int, real: bool, workspace: Workspace) -> None:
         self.pairs, self.size, self.real, self.workspace = pairs, size, real, workspace
         self.totals: dict[RowPair, np.ndarray] = {}
+        self.matrices: dict[RowPair, MatrixSum] = {}
 
     def blocks(self, slot: Hashable, shape: tuple[int, ...], dtype: np.dtype) -> Blocks:
         if self.real:
@@ -90,21 +91,25 @@ class BlockProducts:
         for pair in self.pairs:
             a, b = left[pair[0]], right[pair[1]]
             if a.shape[-2] == b.shape[-2] >= blocks and a is not b and is_matrix(a.shape[:-2], b.shape[:-2]):
-                self.totals[pair] = _add_matrix_product(self.totals.get(pair), a, b)
+                if pair not in self.matrices:
+                    self.matrices[pair] = MatrixSum(a, b)
+                self.matrices[pair].add(a, b)
                 continue
             product, total = self._sum_over_blocks(a, b, blocks), self.totals.get(pair)
             if total is None:
                 self.totals[pair] = product.astype(np.promote_types(product.dtype, float))
             elif total.shape == product.shape and total.dtype.kind == product.dtype.kind:
                 total += product
-            else:
+            else:  # weights that all series shared have come to differ, or the reverse
                 self.totals[pair] = total + product
 
     def lag_sums(self, pair: RowPair, lags: np.ndarray) -> np.ndarray:
         """Hand over one sum, as circular lags."""
         inverse = scipy.fft.irfft if self.real else scipy.fft.ifft
-        total = self.totals.pop(pair)
-        if total.ndim < 3 or total.size <= _MATRIX_VALUES:
+        sums = [self.matrices.pop(pair).result()] if pair in self.matrices else []
+        sums += [self.totals.pop(pair)] if pair in self.totals else []
+        total = sum(sums[1:], sums[0])
+        if total.ndim < 3 or total.size <= BAND_VALUES:
             return inverse(total, self.size).take(lags, axis=-1, mode="wrap")
         return np.stack([inverse(row, self.size).take(lags, axis=-1, mode="wrap") for row in total])
 
@@ -126,36 +131,3 @@ class BlockProducts:
             np.conjugate(right, out=product if product.shape == right.shape else None), left, out=product
         )
         return np.add.reduce(product, axis=-2, out=get("sum", (*series, bins), product.dtype))
-
-
-def _add_matrix_product(total: np.ndarray | None, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Every row of `left` against every row of `right`, as one matrix product a frequency."""
-    axes = range(left.ndim - 2)
-    rows = [axis for axis in axes if right.shape[axis] == 1]
-    columns = [axis for axis in axes if left.shape[axis] == 1 and axis not in rows]
-    shared = [axis for axis in axes if axis not in rows + columns]
-    shape = (*map(max, left.shape[:-2], right.shape[:-2]), left.shape[-1])
-    layout = [len(axes), *shared, *rows, *columns]  # of the sum in memory
-    if total is None or total.shape != shape:
-        earlier, total = (
-            total,
-            np.zeros([shape[axis] for axis in layout], complex).transpose(np.argsort(layout)),
-        )
-        if earlier is not None:
-            total += earlier
-    sides = [math.prod(shape[axis] for axis in side) for side in (rows, columns)]
-    twins = left.base is right.base and left.size == right.size and not any(shape[a] > 1 for a in shared)
-
-    def stacked(spectra: np.ndarray, side: int) -> np.ndarray:
-        moved = spectra.transpose(left.ndim - 1, *layout[1:], left.ndim - 2)
-        return np.ascontiguousarray(moved).reshape(-1, sides[side], spectra.shape[-2])
-
-    step = max(8, _MATRIX_VALUES // math.prod(shape[:-1]))
-    for first in range(0, shape[-1], step):
-        band = (..., slice(first, first + step))
-        a = stacked(left[band], 0)
-        target = total[band].transpose(layout)
-        target += (a @ (a if twins else stacked(right[band], 1)).conj().swapaxes(-1, -2)).reshape(
-            target.shape
-        )
-    return total

@@ -17,7 +17,7 @@ from .._core.recipe import Recipe
 from .._core.samples import Samples
 from .sources import Delivered, Source, overlapping
 
-PART_SERIES = 128  # reduced together: enough to hide Python's overhead, few enough for the cache
+PART_SERIES = 256  # reduced together: enough to hide Python's overhead, few enough for the cache
 _ALIGNED_CHUNK = 4096  # pieces end with chunks this long, so that nothing is copied to carry over
 
 Partials = tuple[tuple[Partial, ...], ...]  # by pass, then by part of the tile
