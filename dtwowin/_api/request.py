@@ -52,10 +52,13 @@ class Inputs:
         settings = Settings.of(options)
         signals, time = as_signals(x, y, settings.dim)
         arrays, fs = [signal.labels for signal in signals], settings.fs
-        timed = [array for array in arrays if any(c.dims == (time,) for c in array.coords.variables.values())]
+        times = [[c for c in array.coords.variables.values() if c.dims == (time,)] for array in arrays]
+        timed = [array for array, own in zip(arrays, times, strict=True) if own]
         if fs is None and not timed:
             fs = _stated_rate(arrays)
-        if y is not None:
+        if times[0] and list(map(id, times[0])) == list(map(id, times[-1])):
+            timed = timed[:1]  # variables of one Dataset, whose time axis need only be read once
+        elif y is not None:
             require_same_times(arrays[0], arrays[1], time, fs)
         axes = [read_time_axis(array, time, fs) for array in timed or arrays[:1]]
         axis = axes[0]._replace(checks=tuple(check for one in axes for check in one.checks))

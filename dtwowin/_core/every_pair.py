@@ -52,10 +52,10 @@ def sum_every_pair(
     size = transform_size(reach, len(span), shapes)
     count = math.ceil(len(span) / (size - 2 * reach))
     hop = math.ceil(len(span) / count)
+    # A pair that is another in reverse shares its product.
+    pairs = [pair for i, pair in enumerate(wanted) if pair[::-1] not in list(wanted)[:i]]
     workspace = Workspace()
-    whole, halos = (
-        BlockProducts(list(wanted), length, real, workspace) for length in (size, fast_size(2 * reach))
-    )
+    whole, halos = (BlockProducts(pairs, length, real, workspace) for length in (size, fast_size(2 * reach)))
     group = min(count, blocks_per_group(shapes, size))
     totals: dict[Hashable, np.ndarray] = {}
     for first in span[:: group * hop]:
@@ -75,10 +75,17 @@ def sum_every_pair(
                 raise FloatingPointError
         whole.add(spectra, spectra)
         halos.add(before, before)
-    return PairSums(
-        {pair: whole.lag_sums(pair, lags) - halos.lag_sums(pair, lags) for pair, lags in wanted.items()},
-        totals,
-    )
+    found = {}
+    for pair in pairs:
+        reverse = (pair[1], pair[0])
+        mirrored = wanted[reverse] if reverse != pair and reverse in wanted else wanted[pair][:0]
+        lags = np.concatenate([wanted[pair], -mirrored])
+        sums = whole.lag_sums(pair, lags)
+        sums -= halos.lag_sums(pair, lags)
+        found[pair] = sums[..., : wanted[pair].size]
+        if mirrored.size:
+            found[reverse] = sums[..., wanted[pair].size :].conj()
+    return PairSums(found, totals)
 
 
 def _transform(

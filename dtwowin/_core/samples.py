@@ -42,7 +42,9 @@ class Samples(NamedTuple):
     def padded(self, start: int, stop: int) -> np.ndarray:
         """A copy in double precision, with NaN outside the record."""
         held = self.take(start, stop)
-        values = np.empty((*self.shape, stop - start), complex if held.dtype.kind == "c" else float)
+        values = np.empty_like(
+            held, complex if held.dtype.kind == "c" else float, shape=(*self.shape, stop - start)
+        )
         first = min(max(0, self.start - start), stop - start)
         values[..., :first] = values[..., first + held.shape[-1] :] = np.nan
         values[..., first : first + held.shape[-1]] = held

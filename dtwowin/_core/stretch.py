@@ -2,8 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from .every_pair import Row, sum_every_pair
 from .geometry import Geometry
 from .kernel import GROUP_SAMPLES, BlockProducts, RowPair, Rows, blocks_per_group, cut_blocks, fast_size
 from .samples import Samples
-from .sums import Level, Sums, add_levels, existing, first_finite, measure_level, total
+from .sums import Existing, Level, Sums, add_levels, existing, first_finite, measure_level, total
 from .windows import WindowPair, end_taper
 from .workspace import Workspace
 
@@ -27,31 +26,15 @@ def general_sums(geometry: Geometry, signals: Sequence[Samples], start: int, sto
         tuple(tuple(found[(left, a), (right, b)] for b in entries) for a in entries)
         for left, right in geometry.products
     )
-    levels = tuple(
-        _level(geometry, s, start, stop, pivot) for s, pivot in zip(signals, stretch.pivots, strict=True)
-    )
-    return Sums(stop - start, levels, tables, np.rint(pairs.real))
-
-
-def _spans(signal: Samples, start: int, stop: int) -> Iterable[tuple[int, int]]:
-    step = max(256, GROUP_SAMPLES // math.prod(signal.shape))
-    return ((first, min(first + step, stop)) for first in range(start, stop, step))
+    return Sums(stop - start, tuple(stretch.levels.values()), tables, np.rint(pairs.real))
 
 
 def _pivot(signal: Samples, start: int, stop: int) -> np.ndarray:
-    pivot = np.zeros((*signal.shape, 1))
-    for span in _spans(signal, start, stop):
-        pivot = np.where(pivot == 0, first_finite(signal.padded(*span)), pivot)
-        if pivot.all():
-            break
+    pivot, first, length = np.zeros((*signal.shape, 1)), max(start, signal.start), 4
+    while first < stop and not pivot.all():
+        pivot = np.where(pivot == 0, first_finite(signal.padded(first, min(first + length, stop))), pivot)
+        first, length = first + length, min(8 * length, max(256, GROUP_SAMPLES // pivot.size))
     return pivot
-
-
-def _level(geometry: Geometry, signal: Samples, start: int, stop: int, pivot: np.ndarray) -> Level:
-    spans = _spans(signal, start, stop)
-    return reduce(
-        add_levels, (measure_level(geometry, signal.padded(*span), span[0], pivot) for span in spans)
-    )
 
 
 def _basis_rows(geometry: Geometry, weights: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
@@ -81,15 +64,24 @@ class _Stretch:
         ]
         self.shapes = [signal.shape for signal in signals]
         self.real = all(signal.dtype.kind != "c" for signal in signals)
+        self.levels: dict[int, Level] = {}
         self.wanted: dict[RowPair, np.ndarray] = {
             ((left, a), (right, b)): geometry.lags((left, right))
             for left, right in geometry.products
             for a, b in itertools.product(range(geometry.basis + 1), repeat=2)
         }
 
-    def _existing(self, first: int, last: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    def _existing(
+        self, first: int, last: int, own: range = range(0)
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each signal's centred samples and mask. Those in `own` are added to its level on the way."""
         for index, (signal, pivot) in enumerate(zip(self.signals, self.pivots, strict=True)):
-            yield index, *existing(signal.padded(first, last), pivot)
+            found = existing(signal.padded(first, last), pivot)
+            if own:
+                part = Existing(*(array[..., own.start - first : own.stop - first] for array in found))
+                level = measure_level(self.geometry, part, own.start, pivot)
+                self.levels[index] = add_levels(self.levels[index], level) if index in self.levels else level
+            yield index, found.centred, found.mask
 
     def trimmed(self) -> tuple[dict[RowPair, np.ndarray], np.ndarray]:
         geometry = self.geometry
@@ -98,7 +90,7 @@ class _Stretch:
         def rows(first: int, last: int) -> dict[Hashable, Row]:
             times = np.arange(first, last)
             named: dict[Hashable, np.ndarray] = {}
-            for index, values, weights in self._existing(first, last):
+            for index, values, weights in self._existing(first, last, range(first + geometry.reach, last)):
                 if tapered:
                     named[index, _MASK] = weights
                     taper = end_taper(times, *geometry.record(index), geometry.taper)
@@ -153,6 +145,10 @@ class _Stretch:
             blocks_per_group(self.shapes, size),
         )
         count = np.zeros((1,) * (len(self.shapes[0]) + 1))
+        step = max(256, GROUP_SAMPLES // max(map(math.prod, self.shapes)))
+        for first in self.span[::step]:  # the levels count the samples that no block covers, too
+            own = range(first, min(first + step, self.span.stop))
+            list(self._existing(own.start, own.stop, own))
         if not starts:
             return dict.fromkeys(self.wanted, count), count
         for offset in range(0, len(starts), group):

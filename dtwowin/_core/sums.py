@@ -49,24 +49,32 @@ def first_finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(found), found, 0)
 
 
-def existing(values: np.ndarray, pivot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Samples less the pivot with zeros in the gaps, and the mask: one row for all, if they agree."""
+class Existing(NamedTuple):
+    centred: np.ndarray  # samples less the pivot, with zeros in the gaps
+    mask: np.ndarray  # as numbers; one row for all series, if they agree
+    infinite: np.ndarray  # a mask too
+
+
+def existing(values: np.ndarray, pivot: np.ndarray) -> Existing:
+    """`values` becomes the centred samples."""
     mask = np.isfinite(values)
-    centred = values - pivot
-    if not mask.all():
-        centred[~mask] = 0
     common = mask[(slice(0, 1),) * (mask.ndim - 1)]
-    return centred, (common if (mask == common).all() else mask).astype(float)
+    values -= pivot
+    if mask.all():
+        return Existing(values, common.astype(float), ~common)
+    infinite = np.isinf(values)
+    np.copyto(values, 0, where=~mask)
+    return Existing(values, (common if (mask == common).all() else mask).astype(float), infinite)
 
 
-def measure_level(geometry: Geometry, values: np.ndarray, start: int, pivot: np.ndarray) -> Level:
-    centred, mask = existing(values, pivot)
+def measure_level(geometry: Geometry, samples: Existing, start: int, pivot: np.ndarray) -> Level:
+    centred, mask, infinite = samples
     moments, counts = [total(centred)], [total(mask)]
     if geometry.basis == 2:
-        position = geometry.position(np.arange(start, start + values.shape[-1]))
+        position = geometry.position(np.arange(start, start + centred.shape[-1]))
         moments.append(total(centred * position))
         counts += [total(mask * position), total(mask * position**2)]
-    return Level(pivot, tuple(moments), tuple(counts), total(np.isinf(values)))
+    return Level(pivot, tuple(moments), tuple(counts), total(infinite))
 
 
 def fit_line(level: Level, terms: int) -> Line:

@@ -86,6 +86,8 @@ def _fit(job: Job, budget: int, whole: bool) -> Layout | None:
 
 def _largest(low: int, high: int, accept: Callable[[int], bool]) -> int:
     """The largest accepted number, given that `low` is."""
+    if low < high and accept(high):
+        return high
     while low < high:
         middle = (low + high + 1) // 2
         low, high = (middle, high) if accept(middle) else (low, middle - 1)

@@ -176,11 +176,15 @@ def _check_block(spacing: Spacing, values: np.ndarray, start: int) -> None:
         )
     if math.isnan(spacing.usual):
         return  # the start has no valid times, which its own check reports
-    elapsed = times.elapsed()
-    steps = np.diff(elapsed)
     usual = spacing.usual
     tolerance = spacing.rounding + JITTER * abs(usual)
     tolerance += _float_tolerance(times, spacing.first, usual, spacing.span)
+    steps = np.diff(times.ticks)
+    worst = max(abs(float(step) / times.ticks_per_unit - usual) for step in (steps.min(), steps.max()))
+    if usual and worst * len(steps) <= tolerance:
+        return  # the usual case, which the passes below would make dearer than the estimate itself
+    elapsed = times.elapsed()
+    steps = np.diff(elapsed)
     bad = np.abs(steps - usual) > tolerance + min(spacing.usual_error, 0.05 * abs(usual))
     if usual == 0:
         bad[:] = True
