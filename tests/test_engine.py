@@ -114,9 +114,9 @@ def test_many_files_opened_together(tmp_path):
 def test_a_tight_budget_tiles_wide_chunks_and_the_plan_says_what_that_costs(tmp_path, decoded):
     field = noise((64, 128, 64)).astype("f4")
     data = dtwowin.open_dataset(store(tmp_path / "in.zarr", (1, 128, 64), u=field))
-    options = {"max_lag": 16, "memory": "30MB"}
+    options = {"max_lag": 16, "memory": "38MB"}
     plan = dtwowin.plan(data.u, product="psd", **options)
-    assert plan.tiles > 1 and plan.task_memory <= 30e6 and "raise memory" in plan.notes[0]
+    assert plan.tiles > 1 and plan.task_memory <= 38e6 and "raise memory" in plan.notes[0]
     lazy = dtwowin.psd(data.u, **options)
     assert lazy.data.npartitions == plan.tiles
     dtwowin.save(lazy, tmp_path / "out.zarr")
@@ -171,6 +171,7 @@ def test_a_derived_dask_array_with_many_chunks_is_folded_into_the_tasks(monkeypa
         ((2**21,), (2**18,), {"method": Welch(1024), "detrend": "linear"}),
         ((1024, 32, 32), (64, 32, 32), {"max_lag": 64}),
         ((1024, 32, 32), (64, 32, 32), {"max_lag": 64, "average_over": "x"}),
+        ((2048, 16, 32), (1, 16, 32), {"product": "psd", "max_lag": 300, "detrend": "linear"}),
         ((4096, 24), (512, 24), {"product": "csd_matrix", "max_lag": 32}),
     ],
     ids=str,

@@ -143,8 +143,8 @@ def test_a_matrix_too_large_for_one_task_is_tiled():
     x = sensors(40, 1000).chunk(time=300)
     x[3, 100:200] = np.nan
     options = {"omega": (-3, 5), "method": Trimmed(prewhiten=False)}
-    assert dtwowin.plan(x, product="csd_matrix", memory="35MB", **options).tiles > 1
-    assert_close(dtwowin.csd_matrix(x, memory="35MB", **options), dtwowin.csd_matrix(x.compute(), **options))
+    assert dtwowin.plan(x, product="csd_matrix", memory="43MB", **options).tiles > 1
+    assert_close(dtwowin.csd_matrix(x, memory="43MB", **options), dtwowin.csd_matrix(x.compute(), **options))
 
 
 def test_a_few_sensors_against_a_field():

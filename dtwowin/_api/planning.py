@@ -111,24 +111,31 @@ class Plan:
         return f"<table><caption>dtwowin plan</caption>{''.join(rows)}</table>"
 
 
-def describe(request: Request) -> Plan:
+def cost_notes(request: Request) -> tuple[str, ...]:
     job, layout = request.job, request.layout
     geometries, tiles = job.recipe.geometries, costs.tile_count(job, layout.tile)
     size, read = costs.input_bytes(job), costs.read_bytes(job, layout)
-    notes = []
     if read > _NOTABLE_AMPLIFICATION * size:
         causes = [f"the {len(geometries)} distant intervals of Omega each take a pass"] * (
             len(geometries) > 1
         )
         if costs.splits_chunks(job, layout.tile):
-            causes.append("a chunk has more series than fit the budget, so raise memory or lower max_lag")
+            cheaper = ", or ask for psd or csd alone" if "csd_stderr" in job.recipe.outputs else ""
+            causes.append(
+                f"a chunk has more series than fit the budget, so raise memory or lower max_lag{cheaper}"
+            )
         if tiles > 1 and any(source.shape[:-1] != job.shape for source in job.sources):
             causes.append("a series that is paired with many is read once for each tile")
         cause = "; ".join(causes) or "halos reach into neighbouring chunks, which are long beside a range"
-        notes.append(f"chunks are decoded {read / size:.2f} times: {cause}")
+        return (f"chunks are decoded {read / size:.2f} times: {cause}",)
+    return ()
+
+
+def describe(request: Request) -> Plan:
+    job, layout, geometries = request.job, request.layout, request.job.recipe.geometries
     return Plan(
         tasks=count_tasks(job, layout),
-        tiles=tiles,
+        tiles=costs.tile_count(job, layout.tile),
         ranges=len(layout.edges) - 1,
         tile_shape=dict(zip(request.inputs.sizes, layout.tile, strict=True)),
         range_samples=max(b - a for a, b in itertools.pairwise(layout.edges)),
@@ -136,12 +143,12 @@ def describe(request: Request) -> Plan:
             costs.fft_length(job, geometry, layout.tile, layout.step) for geometry in geometries
         ),
         halo=max((geometry.halo for geometry in geometries), key=math.fsum),
-        input_bytes=size,
-        read_bytes=read,
+        input_bytes=costs.input_bytes(job),
+        read_bytes=costs.read_bytes(job, layout),
         task_memory=costs.task_bytes(job, layout),
         memory_budget=request.budget,
         output_bytes=costs.output_bytes(job, job.shape),
-        notes=tuple(notes),
+        notes=cost_notes(request),
     )
 
 

@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
+    from .._api.planning import cost_notes
     from .._engine.redaction import redact
     from .._io.reader import AbsentChunkWarning
     from .._io.results import open_result
@@ -50,6 +51,8 @@ def main(args: argparse.Namespace) -> None:
         request = plan_request(args, dataset, workers.budget)
         _report_absent(args, dataset)
         request, checkpoint = _resume(args, request) if args.checkpoint else (request, None)
+        for note in cost_notes(request):
+            print(printable(f"Note: {note}"), flush=True)
         with workers.started(remote) as client:
             progress = _compute(args, request, checkpoint, client)
     lines = [f"Wrote {redact(args.out, options)} in {time.monotonic() - started:.1f} s"]

@@ -101,7 +101,7 @@ def _kernel_bytes(job: Job, layout: Layout, geometry: Geometry) -> int:
     shapes = [own_shape(job.source(signal), part) for signal in range(geometry.signals)]
     size = fft_length(job, geometry, layout.tile, layout.step)
     blocks = min(blocks_per_group(shapes, size), math.ceil(layout.step / _hop(geometry, size)))
-    rows = sum(map(math.prod, shapes)) * (geometry.basis + 2) * 5 * blocks
+    rows = sum(map(math.prod, shapes)) * (geometry.basis + 2) * 4 * blocks
     entries = sum(_series(job, part, product) for product in geometry.products) * (
         (geometry.basis + 1) ** 2 + 1
     )

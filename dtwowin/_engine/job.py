@@ -18,6 +18,7 @@ from .._core.samples import Samples
 from .sources import Delivered, Source, overlapping
 
 PART_SERIES = 256  # reduced together: enough to hide Python's overhead, few enough for the cache
+_PART_LAGS = 2**16  # and times their reach, lest scratch memory crowd out the sums
 _ALIGNED_CHUNK = 4096  # pieces end with chunks this long, so that nothing is copied to carry over
 
 Partials = tuple[tuple[Partial, ...], ...]  # by pass, then by part of the tile
@@ -61,7 +62,8 @@ class Job:
             return tuple(n if axis in self.mirrored else 1 for axis, n in enumerate(tile))
         sides = [[a for a, n in enumerate(source.shape[:-1]) if n == 1] for source in self.sources]
         whole = min(sides, key=lambda side: math.prod(tile[a] for a in side)) if len(sides) == 2 else []
-        rest = box_size([1 if axis in whole else n for axis, n in enumerate(tile)], PART_SERIES)
+        series = max(1, min(PART_SERIES, _PART_LAGS // max(1, *(g.reach for g in self.recipe.geometries))))
+        rest = box_size([1 if axis in whole else n for axis, n in enumerate(tile)], series)
         return tuple(tile[axis] if axis in whole else n for axis, n in enumerate(rest))
 
     def parts(self, layout: Layout, tile: Box) -> list[tuple[Box, Pooling]]:

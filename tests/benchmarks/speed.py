@@ -87,7 +87,9 @@ def welch_in_blocks(x, y):
 def welch_matrix(x):
     total, count, step = 0, 0, 64 * SEGMENT
     for start in range(0, x.shape[1] - SEGMENT, step):
-        spectra = np.ascontiguousarray(segment_spectra(x[:, start : start + step + SEGMENT // 2]).transpose(2, 0, 1))
+        spectra = np.ascontiguousarray(
+            segment_spectra(x[:, start : start + step + SEGMENT // 2]).transpose(2, 0, 1)
+        )
         total, count = total + spectra @ spectra.conj().swapaxes(1, 2), count + spectra.shape[2]
     return WELCH_SCALE * total.transpose(1, 2, 0) / count
 
@@ -108,7 +110,9 @@ def psd_in_memory():
 
 def against_reading():
     data = stored(2**27)
-    return ours(dtwowin.csd, data.x, data.y), lambda: dask.compute(data.x.data.sum(), data.y.data.sum()) and None
+    return ours(
+        dtwowin.csd, data.x, data.y
+    ), lambda: dask.compute(data.x.data.sum(), data.y.data.sum()) and None
 
 
 def against_map_blocks():
@@ -132,7 +136,9 @@ def against_xrft():
 
 def field():
     x = np.ascontiguousarray(coloured((1024, 16384)).T)
-    return ours(dtwowin.psd, x, dim=0, omega=(-16, 16), nfft=256), lambda: scipy.signal.welch(x, nperseg=256, axis=0)[1].T
+    return ours(
+        dtwowin.psd, x, dim=0, omega=(-16, 16), nfft=256
+    ), lambda: scipy.signal.welch(x, nperseg=256, axis=0)[1].T
 
 
 def matrix():
@@ -158,12 +164,18 @@ def compare(calls, runs):
     rounds = [[timed(call) for call in calls] for _ in range(runs)]
     mine, theirs = (answer for _, answer in rounds[-1])
     # Removing each segment's mean spoils Welch's first two bins.
-    gap = None if theirs is None else np.linalg.norm((mine - theirs)[..., 2:-1]) / np.linalg.norm(theirs[..., 2:-1])
+    gap = (
+        None
+        if theirs is None
+        else np.linalg.norm((mine - theirs)[..., 2:-1]) / np.linalg.norm(theirs[..., 2:-1])
+    )
     return *(statistics.median(one[side][0] for one in rounds) for side in (0, 1)), gap
 
 
 def two_workers(runs):
-    path = linked_store(FOLDER / "long.zarr", {"x": coloured((8, 2**22)), "y": coloured((8, 2**22), seed=1)}, 1536)
+    path = linked_store(
+        FOLDER / "long.zarr", {"x": coloured((8, 2**22)), "y": coloured((8, 2**22), seed=1)}, 1536
+    )
     data = xr.open_zarr(path, consolidated=False)
     found = []
     for count in (2, 1):
@@ -176,7 +188,13 @@ def two_workers(runs):
 
 # Each case: what it is, its baseline, the least speed-up wanted, how far the answers may differ, and its calls.
 CASES = {
-    "csd": ("`csd`, 2^24 pairs in memory, one core", "`scipy.signal.csd`", 15, 0.02, lambda: csd_in_memory("f4")),
+    "csd": (
+        "`csd`, 2^24 pairs in memory, one core",
+        "`scipy.signal.csd`",
+        15,
+        0.02,
+        lambda: csd_in_memory("f4"),
+    ),
     "csd64": ("The same in float64", "`scipy.signal.csd`", 10, 0.02, lambda: csd_in_memory("f8")),
     "psd": ("`psd`, 2^24 samples in memory, one core", "`scipy.signal.welch`", 15, 0.02, psd_in_memory),
     "read": ("`csd` from zstd Zarr, 2^27 pairs", "Dask reading and summing", 1 / 1.3, 0, against_reading),
@@ -196,7 +214,11 @@ def main():
     parser.add_argument("--runs", type=int, default=5)
     args = parser.parse_args()
     warnings.simplefilter("ignore", FutureWarning)
-    print("| Case | Baseline | dtwowin (s) | Baseline (s) | Speed-up | Target | Answers differ by |\n" + "|---" * 7 + "|")
+    print(
+        "| Case | Baseline | dtwowin (s) | Baseline (s) | Speed-up | Target | Answers differ by |\n"
+        + "|---" * 7
+        + "|"
+    )
     with tempfile.TemporaryDirectory() as folder:
         FOLDER = Path(folder)
         for name in args.cases:

@@ -12,7 +12,11 @@ def linked_store(path, pools, count, dims=("time",)):
     for name, pool in pools.items():
         chunk, length = pool.shape[1:], pool.shape[1]
         array = group.create_array(
-            name, shape=(count * length, *chunk[1:]), chunks=chunk, dtype=pool.dtype, dimension_names=dims,
+            name,
+            shape=(count * length, *chunk[1:]),
+            chunks=chunk,
+            dtype=pool.dtype,
+            dimension_names=dims,
             chunk_key_encoding={"name": "default", "separator": "."},
         )
         array[: len(pool) * length] = pool.reshape(-1, *chunk[1:])
