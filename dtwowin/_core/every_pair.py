@@ -29,9 +29,9 @@ def transform_size(reach: int, samples: int, shapes: Sequence[tuple[int, ...]]) 
     """The FFT length that costs least. A longer one wastes less on halos, but has more bins to finish."""
     matrix, series = is_matrix(shapes[0], shapes[-1]), max(map(math.prod, shapes))
     finishing = 16 if matrix else 6  # as many blocks as cost the same
-    longest = max(512, reach * (16 if matrix or series > 16 else 40))
+    longest = max(512, 16 * reach, 0 if matrix or series > 16 else min(40 * reach, 8192))
     hop = min(samples, longest, max(reach, math.isqrt(4 * reach * samples // finishing)))
-    return 32 * fast_size(math.ceil((hop + 2 * reach) / 32))
+    return 16 * fast_size(math.ceil((hop + 2 * reach) / 16))
 
 
 def sum_every_pair(

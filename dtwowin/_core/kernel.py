@@ -96,12 +96,13 @@ class BlockProducts:
                 self.matrices[pair].add(a, b)
                 continue
             product, total = self._sum_over_blocks(a, b, blocks), self.totals.get(pair)
-            if total is None:
-                self.totals[pair] = product.astype(np.promote_types(product.dtype, float))
-            elif total.shape == product.shape and total.dtype.kind == product.dtype.kind:
+            double = np.promote_types(product.dtype, float)
+            if total is None:  # a lone group gains nothing from double precision
+                self.totals[pair] = product.copy()
+            elif total.shape == product.shape and total.dtype == double:
                 total += product
-            else:  # weights that all series shared have come to differ, or the reverse
-                self.totals[pair] = total + product
+            else:  # the shape changes too, where the series' gaps come to differ
+                self.totals[pair] = total + product.astype(double)
 
     def lag_sums(self, pair: RowPair, lags: np.ndarray) -> np.ndarray:
         """Hand over one sum, as circular lags."""
@@ -109,9 +110,9 @@ class BlockProducts:
         sums = [self.matrices.pop(pair).result()] if pair in self.matrices else []
         sums += [self.totals.pop(pair)] if pair in self.totals else []
         total = sum(sums[1:], sums[0])
-        if total.ndim < 3 or total.size <= BAND_VALUES:
-            return inverse(total, self.size).take(lags, axis=-1, mode="wrap")
-        return np.stack([inverse(row, self.size).take(lags, axis=-1, mode="wrap") for row in total])
+        rows = total if total.ndim > 2 and total.size > BAND_VALUES else total[None]
+        found = [inverse(row, self.size).take(lags, axis=-1, mode="wrap") for row in rows]
+        return np.stack(found, dtype=float if self.real else complex).reshape(*total.shape[:-1], -1)
 
     def _sum_over_blocks(self, left: np.ndarray, right: np.ndarray, blocks: int) -> np.ndarray:
         """The result is scratch memory."""

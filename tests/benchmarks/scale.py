@@ -133,8 +133,14 @@ def large(folder, chunk=2**22, count=1024):
     )
 
 
+def exact_noise(samples, seed):
+    """Random phases on exactly `true_psd`: repeating a chunk would make its chance errors look real."""
+    phases = np.exp(1j * np.angle(np.fft.rfft(white(samples, seed))))
+    return np.fft.irfft(phases * np.sqrt(samples * true_psd(np.fft.rfftfreq(samples)) / 2)).astype("f4")
+
+
 def series_store(folder, chunk, count, pool=8):
-    chunks = np.stack([moving_average(white(chunk + 1, index)) for index in range(pool)])
+    chunks = np.stack([exact_noise(chunk, index) for index in range(pool)])
     return linked_store(folder / f"{chunk}-{count}.zarr", {"x": chunks}, count)
 
 
@@ -151,18 +157,21 @@ def growth(folder):
 
 
 def field(folder):
-    snapshots = white((4096, 1, 256, 256), 0)
+    """The longer record is the shorter one ten times over."""
+    snapshots = moving_average(white((4097, 1, 256, 256), 0))
     for times in (1, 10):
         store = linked_store(
-            folder / f"field-{times}.zarr", {"x": snapshots}, 4096 * times, ("time", "row", "column")
+            folder / f"field-{times}.zarr",
+            {"x": snapshots},
+            4096 * times,
+            ("time", "row", "column"),
+            shuffle=False,
         )
         for title, options in (("defaults", {}), ("`max_lag=64`", {"max_lag": 64})):
-            # The linked record repeats snapshots, and a few repeats fall within max_lag of each other.
-            def error(found):
-                return abs(float(found.isel(frequency=slice(1, -1)).mean()) / 2 - 1)
-
             linked = ", linked" * (times > 1)
-            measure(f"{4096 * times} x 256 x 256{linked}, {title}", folder, store, 700 * MB, error, **options)
+            measure(
+                f"{4096 * times} x 256 x 256{linked}, {title}", folder, store, 700 * MB, psd_error, **options
+            )
 
 
 def chunks(folder):

@@ -186,7 +186,7 @@ def two_workers(runs):
     return found[0][0], found[1][0], np.linalg.norm(found[0][1] - found[1][1]) / np.linalg.norm(found[1][1])
 
 
-# Each case: what it is, its baseline, the least speed-up wanted, how far the answers may differ, and its calls.
+# Each case: its title, its baseline, the speed-up wanted, how far the answers may differ, and its calls.
 CASES = {
     "csd": (
         "`csd`, 2^24 pairs in memory, one core",

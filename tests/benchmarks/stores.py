@@ -6,8 +6,8 @@ import numpy as np
 import zarr
 
 
-def linked_store(path, pools, count, dims=("time",)):
-    """Each pool holds distinct chunks along its first axis. They are repeated in a seeded random order."""
+def linked_store(path, pools, count, dims=("time",), shuffle=True):
+    """Each pool holds distinct chunks along its first axis. They are repeated, in turn or at random."""
     group = zarr.open_group(path, mode="w-")
     for name, pool in pools.items():
         chunk, length = pool.shape[1:], pool.shape[1]
@@ -21,10 +21,12 @@ def linked_store(path, pools, count, dims=("time",)):
         )
         array[: len(pool) * length] = pool.reshape(-1, *chunk[1:])
 
-        def file(index, name=name, axes=len(chunk)):
-            return path / name / ".".join(["c", str(index), *"0" * (axes - 1)])
-
-        order = np.random.default_rng(0).integers(len(pool), size=count)
+        pattern = ".".join(["c", "{}", *"0" * (len(chunk) - 1)]).format
+        order = (
+            np.random.default_rng(0).integers(len(pool), size=count)
+            if shuffle
+            else np.arange(count) % len(pool)
+        )
         for index in range(len(pool), count):
-            os.link(file(order[index]), file(index))
+            os.link(path / name / pattern(order[index]), path / name / pattern(index))
     return path
