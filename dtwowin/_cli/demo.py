@@ -31,7 +31,7 @@ def main(args: argparse.Namespace) -> None:
         f"Writing {_CHUNK * _CHUNKS:,} samples of the paper's two signals to {folder / 'signals.zarr'}",
         flush=True,
     )
-    _write_signals(folder / "signals.zarr")
+    write_signals(folder / "signals.zarr")
     signals = open_dataset(folder / "signals.zarr")
     settings: dict[str, dict] = {
         "Welch, rectangular, length 1": {"method": Welch(1.0, "boxcar", 0)},
@@ -66,7 +66,7 @@ def _new_folder() -> Path:
     return folder
 
 
-def _write_signals(path: Path) -> None:
+def write_signals(path: Path) -> None:
     import zarr
 
     from .._core.paper_case import STEP, signal_chunks

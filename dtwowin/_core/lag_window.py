@@ -18,6 +18,7 @@ from .whitening import Filter
 from .windows import SHORTEST_TRANSITION, TwoWindows, at_lags, flat_top, non_negative_window, taper_overlap
 
 _STEEP = 1e4  # the range of a spectrum below which a flat top needs no help
+_WORTH_WHITENING = 1.5  # the least gain in variance, since a fitted filter adds a little bias
 _NO, _YES = np.zeros(1, bool), np.ones(1, bool)
 
 
@@ -159,7 +160,7 @@ def _found(scrutiny: Scrutiny) -> LagWindow:
         white = _whitened_search(scrutiny)
         whitened, windows = white.complete, white.windows.where(white.complete, smooth)
         cost = -1 if scrutiny.method.always_whiten else np.maximum(white.windows.cost, 2 * scrutiny.order + 1)
-        ceiling = np.where(whitened, np.minimum(cost, ceiling), ceiling)
+        ceiling = np.where(whitened, np.minimum(_WORTH_WHITENING * cost, ceiling), ceiling)
     raw = _narrowest(scrutiny, hull, False, ceiling)
     unrelated = hull.empty & raw.complete & ~raw.widened & (not main.is_auto or main.variance == 0)
     bare = raw.complete & ~unrelated

@@ -2,7 +2,7 @@
 
     python tests/benchmarks/scale.py [CASE ...] [--folder DIR]
 
-The `large` case writes 32 GB, and `terabyte` takes about half an hour.
+The `large` case writes 32 GB, and `terabyte` takes a quarter of an hour.
 """
 
 import argparse
@@ -139,14 +139,22 @@ def exact_noise(samples, seed):
     return np.fft.irfft(phases * np.sqrt(samples * true_psd(np.fft.rfftfreq(samples)) / 2)).astype("f4")
 
 
-def series_store(folder, chunk, count, pool=8):
+def series_store(folder, chunk, count, pool=8, **options):
     chunks = np.stack([exact_noise(chunk, index) for index in range(pool)])
-    return linked_store(folder / f"{chunk}-{count}.zarr", {"x": chunks}, count)
+    return linked_store(folder / f"{chunk}-{count}.zarr", {"x": chunks}, count, **options)
 
 
 def terabyte(folder):
-    return measure(
-        "1 TiB in 64 MiB chunks, linked", folder, series_store(folder, 2**24, 2**14), 1000 * MB, psd_error
+    store = series_store(
+        folder, 2**24, 2**14, compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")
+    )
+    measure(
+        "1 TiB in 64 MiB LZ4 chunks, linked, `omega=(-64, 64)`",
+        folder,
+        store,
+        1000 * MB,
+        psd_error,
+        omega=(-64, 64),
     )
 
 
@@ -158,15 +166,12 @@ def growth(folder):
 
 def field(folder):
     """The longer record is the shorter one ten times over."""
-    snapshots = moving_average(white((4097, 1, 256, 256), 0))
     for times in (1, 10):
+        snapshots = {"x": moving_average(white((4097, 1, 256, 256), 0))}
         store = linked_store(
-            folder / f"field-{times}.zarr",
-            {"x": snapshots},
-            4096 * times,
-            ("time", "row", "column"),
-            shuffle=False,
+            folder / f"{times}.zarr", snapshots, 4096 * times, ("time", "row", "column"), shuffle=False
         )
+        del snapshots
         for title, options in (("defaults", {}), ("`max_lag=64`", {"max_lag": 64})):
             linked = ", linked" * (times > 1)
             measure(

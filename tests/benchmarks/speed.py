@@ -152,6 +152,11 @@ def found_omega():
     return ours(dtwowin.csd, x, y, omega=None, max_lag=128), ours(dtwowin.csd, x, y)
 
 
+def found_omega_in_store():
+    data = stored(2**27)
+    return ours(dtwowin.csd, data.x, data.y, omega=None, max_lag=128), ours(dtwowin.csd, data.x, data.y)
+
+
 def timed(call):
     started = time.perf_counter()
     answer = call()
@@ -174,7 +179,7 @@ def compare(calls, runs):
 
 def two_workers(runs):
     path = linked_store(
-        FOLDER / "long.zarr", {"x": coloured((8, 2**22)), "y": coloured((8, 2**22), seed=1)}, 1536
+        FOLDER / "long.zarr", {"x": coloured((8, 2**22)), "y": coloured((8, 2**22), seed=1)}, 640
     )
     data = xr.open_zarr(path, consolidated=False)
     found = []
@@ -202,7 +207,20 @@ CASES = {
     "xrft": ("The same, 2^22 pairs", "`xrft.cross_spectrum`", 100, 0.05, against_xrft),
     "field": ("`psd` of a 16384 x 1024 field, one core", "`scipy.signal.welch`", 4, 0.15, field),
     "matrix": ("`csd_matrix`, 64 x 2^20", "Welch by matrix products", 1, 0.08, matrix),
-    "found": ("Omega found from the data, one core", "The same lags given", 1 / 1.15, 0.02, found_omega),
+    "found": (
+        "Omega found, 2^24 pairs in memory, one core",
+        "The same lags given",
+        1 / 1.15,
+        0.02,
+        found_omega,
+    ),
+    "found-zarr": (
+        "Omega found, 2^27 pairs from Zarr",
+        "The same lags given",
+        1 / 1.15,
+        0.02,
+        found_omega_in_store,
+    ),
     "workers": ("`csd` from Zarr on 2 workers", "1 worker", 1.7, 1e-12, None),
 }
 

@@ -6,7 +6,7 @@ import numpy as np
 import zarr
 
 
-def linked_store(path, pools, count, dims=("time",), shuffle=True):
+def linked_store(path, pools, count, dims=("time",), shuffle=True, compressors="auto"):
     """Each pool holds distinct chunks along its first axis. They are repeated, in turn or at random."""
     group = zarr.open_group(path, mode="w-")
     for name, pool in pools.items():
@@ -17,6 +17,7 @@ def linked_store(path, pools, count, dims=("time",), shuffle=True):
             chunks=chunk,
             dtype=pool.dtype,
             dimension_names=dims,
+            compressors=compressors,
             chunk_key_encoding={"name": "default", "separator": "."},
         )
         array[: len(pool) * length] = pool.reshape(-1, *chunk[1:])

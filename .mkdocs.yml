@@ -1,0 +1,37 @@
+# Build with: mkdocs build --strict -f .mkdocs.yml
+site_name: dtwowin
+docs_dir: docs
+site_dir: site
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Getting started: index.md
+  - Coming from SciPy or xrft: from-scipy.md
+  - Choosing settings: settings.md
+  - Coherence, delays and modes: products.md
+  - Plots: plots.md
+  - Files: files.md
+  - Large jobs: scale.md
+  - Command line: cli.md
+  - The method: method.md
+  - Performance: performance.md
+  - Stored formats and limits: formats.md
+  - API reference: api.md
+  - Architecture: architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            heading_level: 3
+            inherited_members: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
