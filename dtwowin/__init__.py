@@ -3,17 +3,21 @@
 Importing this package adds the ``.twowin`` accessor to xarray's DataArray and Dataset.
 """
 
-from . import _accessor  # noqa: F401
-from ._api.bias import bias_norm
-from ._api.matrices import csd_matrix, spod
-from ._api.methods import Rectangular, Smooth, Trimmed, Welch
-from ._api.omega import find_omega
-from ._api.planning import Plan, plan
-from ._api.relations import coherence, delay, transfer_function
-from ._api.request import VERSION as __version__  # noqa: F401
-from ._api.spectra import correlation, csd, estimate, psd
-from ._io.opening import open_dataset
-from ._io.results import open_result, save
+import importlib
+from typing import TYPE_CHECKING
+
+from dtwowin import _accessor  # noqa: F401
+
+if TYPE_CHECKING:
+    from dtwowin._api.bias import bias_norm
+    from dtwowin._api.matrices import csd_matrix, spod
+    from dtwowin._api.methods import Rectangular, Smooth, Trimmed, Welch
+    from dtwowin._api.omega import find_omega
+    from dtwowin._api.planning import Plan, plan
+    from dtwowin._api.relations import coherence, delay, transfer_function
+    from dtwowin._api.spectra import correlation, csd, estimate, psd
+    from dtwowin._io.opening import open_dataset
+    from dtwowin._io.results import open_result, save
 
 __all__ = [
     "Plan",
@@ -37,3 +41,28 @@ __all__ = [
     "spod",
     "transfer_function",
 ]
+
+# Dask, SciPy and Zarr load on first use, so that a usage message need not wait for them.
+_MODULES = {
+    "_api.bias": ("bias_norm",),
+    "_api.matrices": ("csd_matrix", "spod"),
+    "_api.methods": ("Rectangular", "Smooth", "Trimmed", "Welch"),
+    "_api.omega": ("find_omega",),
+    "_api.planning": ("Plan", "plan"),
+    "_api.relations": ("coherence", "delay", "transfer_function"),
+    "_api.request": ("__version__",),
+    "_api.spectra": ("correlation", "csd", "estimate", "psd"),
+    "_io.opening": ("open_dataset",),
+    "_io.results": ("open_result", "save"),
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"dtwowin.{module}"), name)
+        raise AttributeError(f"module 'dtwowin' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -54,7 +54,9 @@ def errors(x, y, truth, error, fs=1):
     """The default's error, the least of Hann Welch's, the length that gave it, and the default's result."""
     ours = dtwowin.csd(x, y, fs=fs, nfft=NFFT)
     x, y = (np.asarray(values, float) - np.mean(values, dtype=float) for values in (x, x if y is None else y))
-    theirs = {length: error(hann_welch(x, y, length) / fs, truth) for length in WELCH_LENGTHS}
+    theirs = {
+        length: error(hann_welch(x, y, length) / fs, truth) for length in WELCH_LENGTHS if length <= x.size
+    }
     best = min(theirs, key=theirs.get)
     return error(ours.values, truth), theirs[best], best, ours
 

@@ -217,3 +217,59 @@ def test_spod_solves_the_weighted_eigenproblem_over_several_dimensions(lazy):
 def test_bad_arguments_are_refused(no_compute, call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore:Omega did not")
+@pytest.mark.parametrize("lag", [30, 200, -300])
+def test_a_tone_does_not_cost_a_delayed_signal_its_coherence(lag):
+    x = noise(20_000) + 0.3 * np.sin(0.3 * np.arange(20_000))
+    assert dtwowin.coherence(x, 2 * np.roll(x, lag)).median() > 0.98
+    assert abs(dtwowin.csd(x, 2 * np.roll(x, lag))).median() == pytest.approx(4, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Omega did not")
+def test_a_delay_close_to_max_lag_keeps_its_coherence():
+    x = filtered(np.hanning(41), 1, 20_000) + 0.1 * noise(20_000, 1)
+    assert dtwowin.coherence(x, np.roll(x, 400), max_lag=424).sel(frequency=slice(0, 0.02)).min() > 0.95
+
+
+@pytest.mark.filterwarnings("ignore:the delay is not")
+@pytest.mark.parametrize("weighting", [None, "phat"])
+def test_chance_is_seldom_taken_for_a_delay(weighting):
+    assert (
+        dtwowin.delay(*noise((2, 300, 5000)), weighting=weighting, reliability=True).delay_reliable.mean()
+        < 0.03
+    )
+
+
+def test_a_dead_trial_counts_in_neither_spectrum():
+    x = noise((2, 5000)) * [[3], [1]]
+    np.testing.assert_allclose(dtwowin.transfer_function(x, x * [[np.nan], [2]], average_over=0), 2)
+
+
+@pytest.mark.filterwarnings("ignore:Omega did not")
+@pytest.mark.parametrize(
+    "missing", [np.arange(20_000) % 3 == 0, noise(20_000, 1) > 1], ids=["periodic", "random"]
+)
+def test_the_errors_allow_for_the_noise_of_scattered_gaps(missing):
+    source = filtered([1], [1, -0.9], 20_007)
+    x, y = np.where(missing, np.nan, source[7:]), np.where(missing, np.nan, 2 * source[:-7])
+    result = dtwowin.transfer_function(x, y, stderr=True)
+    error = abs(result.transfer_function - 2 * np.exp(-14j * np.pi * result.frequency))
+    assert 0.3 < (error / result.transfer_function_stderr).median() < 1.5
+
+
+def test_lags_without_pairs_give_nan_and_say_so():
+    x = filtered(np.hanning(21), 1, 20_000)
+    x, y = (np.where(np.arange(x.size) % 2, values, np.nan) for values in (x, np.roll(x, 7)))
+    with pytest.warns(UserWarning, match="not reliable"):
+        assert dtwowin.delay(x, y).isnull()
+    with pytest.warns(UserWarning, match="without a pair"):
+        assert dtwowin.psd(x).isnull().all()
+
+
+def test_the_omega_of_a_delayed_pair_still_holds_each_signals_power():
+    x = noise(20_000)
+    assert dtwowin.psd(x, omega=(490, 510)).integrate("frequency") == pytest.approx(1, rel=0.05)
+    modes = dtwowin.spod(np.array([x, np.roll(x, 500)]), omega=(-510, -490))
+    assert modes.eigenvalues.median("frequency").values == pytest.approx([4, 0], abs=0.1)

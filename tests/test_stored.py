@@ -13,6 +13,7 @@ from dtwowin._cli.main import main
 from dtwowin._engine import graph
 from dtwowin._io import inventory
 
+pytestmark = pytest.mark.filterwarnings("ignore:Omega did not")
 FIELD = (np.arange(3 * 1200).reshape(1200, 3) ** 2 % 101).astype(float)
 
 
@@ -50,7 +51,7 @@ def test_a_checkpoint_resumes(folder, monkeypatch):
     monkeypatch.setattr(graph, "reduce_range", lambda *args: computed.append(1) or original(*args))
     (folder / "checkpoint/0-1.npz").unlink()
     shutil.rmtree("result.zarr")
-    flags = "--x p --y u --fs 2 --max-lag 2 --nfft 8 --taper 0 --workers 0 --checkpoint checkpoint --out result.zarr"
-    assert main(["run", "converted.zarr", *flags.split()]) == 0
+    flags = "--x p --y u --fs 2 --max-lag 2 --nfft 8 --taper 0 --workers 0 --checkpoint checkpoint"
+    assert main(["run", "converted.zarr", *flags.split(), "--out", "result.zarr"]) == 0
     assert len(computed) == 1
     check(dtwowin.open_result("result.zarr"))

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._io.time_axis import read_time_axis
+from dtwowin._io.time_axis import read_time_axis
+
 from .durations import Omega
 from .methods import Method
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.omega import Interval
-from .._io.time_axis import TimeAxis, to_axis_units
+from dtwowin._core.omega import Interval
+from dtwowin._io.time_axis import TimeAxis, to_axis_units
 
 Duration = float | str | datetime.timedelta | np.timedelta64
 Omega = tuple[Duration, Duration] | Sequence[tuple[Duration, Duration]]
@@ -69,6 +69,7 @@ def check_count(value: Any, name: str, least: int, most: int) -> int:
 
 
 def check_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
+    value = value.item() if isinstance(value, np.generic) else value
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 

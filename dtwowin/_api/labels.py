@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.estimate import OUTPUTS
-from .._core.recipe import Recipe
-from .._io.time_axis import TimeAxis
-from .._io.units import density_units, frequency_units, product_units, ratio_units
+from dtwowin._core.estimate import OUTPUTS
+from dtwowin._core.recipe import Recipe
+from dtwowin._io.time_axis import TimeAxis
+from dtwowin._io.units import density_units, frequency_units, product_units, ratio_units
+
 from .signals import Signal
 
 _MEANINGS = {

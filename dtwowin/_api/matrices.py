@@ -9,7 +9,9 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from .._core.modes import leading_modes, nearest_positive
+from dtwowin._core.modes import leading_modes, nearest_positive
+from dtwowin._core.omega import symmetric
+
 from .durations import check_choice, check_count, omega_in_samples
 from .labels import kept_coordinates, second_copy
 from .methods import Welch
@@ -51,11 +53,8 @@ def _square_request(inputs: Inputs, channel: Hashable) -> Request:
     if isinstance(settings.method, Welch) and settings.method._sampled(inputs.axis).shift:  # type: ignore[union-attr]
         raise ValueError(f"shift={settings.method.shift!r} would make the matrix not Hermitian; leave it out")
     if settings.omega is not None:
-        given = [
-            (lo * inputs.axis.step, hi * inputs.axis.step)
-            for lo, hi in omega_in_samples(settings.omega, inputs.axis)
-        ]
-        settings = replace(settings, omega=list(dict.fromkeys(given + [(-hi, -lo) for lo, hi in given])))
+        step, given = inputs.axis.step, symmetric(omega_in_samples(settings.omega, inputs.axis))
+        settings = replace(settings, omega=[(lo * step, hi * step) for lo, hi in given])
     both = replace(
         inputs,
         signals=[signal, second_copy(signal, channel)],
@@ -141,7 +140,7 @@ def csd_matrix(
     Parameters
     ----------
     x, **options
-        As in `estimate`. A given `omega` is joined with its mirror image.
+        As in `estimate`. A given `omega` is joined with its mirror image, and with lags about zero.
     y : optional
         A field to set each channel of x against, instead of x itself.
     channel : str or int, optional

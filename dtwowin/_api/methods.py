@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.grid import Grid
-from .._core.omega import merge_intervals
-from .._core.recipe import LARGEST_NFFT, LONGEST_REACH, EveryPair
-from .._core.recipe import Method as Sampled
-from .._core.windows import TwoWindows, WindowPair, flat_top, welch_pair
-from .._io.time_axis import TimeAxis
+from dtwowin._core.grid import Grid
+from dtwowin._core.omega import merge_intervals
+from dtwowin._core.recipe import LARGEST_NFFT, LONGEST_REACH, EveryPair
+from dtwowin._core.recipe import Method as Sampled
+from dtwowin._core.windows import TwoWindows, WindowPair, flat_top, welch_pair
+from dtwowin._io.time_axis import TimeAxis
+
 from .durations import (
     Duration,
     Omega,
@@ -139,7 +140,8 @@ class _BlockMethod(Method):
         -------
         xarray.Dataset
             ``w_l`` (applied to x) and ``w_r`` (applied to y) over ``pair`` and ``time``, which counts from
-            the start of a block, and ``super_window`` over ``lag``.
+            the start of a block, and ``super_window`` over ``lag``. They are scaled so that the sum of their
+            product over samples is the super-window.
 
         Examples
         --------
@@ -299,6 +301,8 @@ class Trimmed(Method):
         for name in ("transition", "taper"):
             if getattr(self, name) is not None:
                 check_duration(getattr(self, name), name, "zero")
+        if isinstance(self.prewhiten, np.generic):
+            object.__setattr__(self, "prewhiten", self.prewhiten.item())
         if isinstance(self.prewhiten, str) and self.prewhiten != "auto":
             raise ValueError(f"prewhiten must be 'auto', True, False or an order, got {self.prewhiten!r}")
         if not isinstance(self.prewhiten, str | bool):

@@ -7,8 +7,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._core.omega import Interval, merge_intervals, runs_of
-from .._core.windows import SHORTEST_TRANSITION
+from dtwowin._core.omega import Interval, merge_intervals, runs_of
+from dtwowin._core.windows import SHORTEST_TRANSITION
+
 from .durations import check_count, check_number
 from .methods import Welch
 from .options import Options

@@ -7,10 +7,11 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from .._core.omega import OmegaTest
-from .._core.recipe import LARGEST_NFFT, LONGEST_REACH, EveryPair, Recipe
-from .._core.windows import WindowPair
-from .._io.time_axis import TimeAxis
+from dtwowin._core.omega import OmegaTest
+from dtwowin._core.recipe import LARGEST_NFFT, LONGEST_REACH, EveryPair, Recipe
+from dtwowin._core.windows import WindowPair
+from dtwowin._io.time_axis import TimeAxis
+
 from .durations import Duration, Omega, check_choice, check_count, check_number, in_samples, omega_in_samples
 from .methods import Method, Trimmed
 
@@ -77,11 +78,7 @@ class Settings:
             )
         check_choice(self.detrend, "detrend", ["constant", "linear", False])
         check_choice(self.correction, "correction", ["bonferroni", "none"])
-        check_choice(
-            bool(self.onesided) if isinstance(self.onesided, np.bool_) else self.onesided,
-            "onesided",
-            [None, True, False],
-        )
+        check_choice(self.onesided, "onesided", [None, True, False])
         check_number(self.confidence, "confidence", 0, 1)
         check_number(self.tolerance, "tolerance", 0, math.inf, closed=True)
         if self.nfft is not None:

@@ -9,8 +9,9 @@ from typing import Any
 
 from dask.utils import format_bytes
 
-from .._engine import costs
-from .._engine.graph import count_tasks
+from dtwowin._engine import costs
+from dtwowin._engine.graph import count_tasks
+
 from .durations import check_choice
 from .matrices import csd_matrix_request, spod_request
 from .relations import coherence_request, delay_request, transfer_function_request

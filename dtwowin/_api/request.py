@@ -11,23 +11,23 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
-from .._core.estimate import OUTPUTS
-from .._engine.checkpoint import Checkpoint
-from .._engine.cluster import Observer, machine_memory, parse_memory, task_budget
-from .._engine.costs import output_bytes, task_bytes
-from .._engine.graph import eager_outputs, lazy_outputs
-from .._engine.job import Job, Layout
-from .._engine.planner import plan_layout
-from .._io.time_axis import TimeAxis, read_time_axis, require_same_times
+from dtwowin._core.estimate import OUTPUTS
+from dtwowin._engine.checkpoint import Checkpoint
+from dtwowin._engine.cluster import Observer, machine_memory, parse_memory, task_budget
+from dtwowin._engine.costs import output_bytes, task_bytes
+from dtwowin._engine.graph import eager_outputs, lazy_outputs
+from dtwowin._engine.job import Job, Layout
+from dtwowin._engine.planner import plan_layout
+from dtwowin._io.time_axis import TimeAxis, read_time_axis, require_same_times
+
 from .labels import axis_coordinate, kept_coordinates, output_attributes, pooled_dims, series_sizes
 from .options import Settings
 from .signals import Signal, as_signals
 
-VERSION = version("dtwowin")
+__version__ = version("dtwowin")
 UNCLOSED = (
-    "Omega did not close in {count} of {total} series: the correlation outlasts the lags kept, as a "
-    "tone's does, "
-    "or the record is too short to tell. Peaks are broadened; raise max_lag or widen omega to resolve them."
+    "Omega did not close in {count} of {total} series: the correlation outlasts the lags kept, as a tone's "
+    "does, or the record is too short to tell. Peaks are broadened; {remedy} to resolve them."
 )
 UNRELIABLE = (
     "the delay is not reliable in {count} of {total} series: the correlation has no significant peak "
@@ -167,7 +167,7 @@ class Request:
                 [*dims, *last], values, output_attributes(name, recipe, inputs.signals, inputs.axis)
             )
             axes |= {axis: axis_coordinate(recipe, inputs.axis, axis) for axis in last if axis not in axes}
-        attrs = self.attributes | {"dtwowin_version": VERSION}
+        attrs = self.attributes | {"dtwowin_version": __version__}
         result = xr.Dataset(variables, kept_coordinates(inputs.signals, dims), attrs).assign_coords(axes)
         return result if self.finish is None else self.finish(result)
 
@@ -207,6 +207,10 @@ def _count_unset(dataset: xr.Dataset, flag: str) -> int:
 
 def doubts(dataset: xr.Dataset) -> list[str]:
     counts = {flag: _count_unset(dataset, flag) for flag in _FLAGS if flag in dataset}
+    remedy = "raise max_lag" if "max_lag" in dataset.attrs else "widen omega"
+    remedy = "lengthen or shift Welch's segments" if dataset.attrs["method"] == "Welch" else remedy
     return [
-        _FLAGS[flag].format(count=count, total=dataset[flag].size) for flag, count in counts.items() if count
+        _FLAGS[flag].format(count=count, total=dataset[flag].size, remedy=remedy)
+        for flag, count in counts.items()
+        if count
     ]

@@ -76,7 +76,8 @@ def estimate(
         The sampling rate. It overrides the time coordinate and a ``sampling_rate`` attribute. With none of
         these, time counts samples.
     omega : (lo, hi) or a list of them, optional
-        The lags at which the correlation is not zero. By default they are found from the data.
+        The lags at which the correlation is not zero. By default they are found from the data. For one
+        signal they are mirrored, and an interval about zero is added if there is none.
     max_lag : number or duration, optional
         How far to look for Omega, where it is not given. By default from the record's length, and at most
         1024 samples.

@@ -10,7 +10,7 @@ from .inputs import add_input_arguments
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .._api.request import Request
+    from dtwowin._api.request import Request
 
 # Each method and product, with the flags that belong to it.
 _METHODS = {
@@ -135,9 +135,9 @@ def _own_flags(args: argparse.Namespace, kind: str, table: dict[str, tuple[str, 
 
 
 def plan_request(args: argparse.Namespace, dataset: xr.Dataset, memory: int | str | None) -> Request:
-    from .._accessor import variable_of
-    from .._api import methods
-    from .._api.planning import PRODUCTS
+    from dtwowin._accessor import variable_of
+    from dtwowin._api import methods
+    from dtwowin._api.planning import PRODUCTS
 
     settings = _own_flags(args, "method", _METHODS)
     if args.method != "trimmed" and args.length is None:
@@ -151,9 +151,10 @@ def plan_request(args: argparse.Namespace, dataset: xr.Dataset, memory: int | st
     }
     if args.weights is not None:
         options["weights"] = variable_of(dataset, args.weights)
-    # A small table or coordinate is in memory, but every run goes through the workers and the checkpoint.
-    signals = [variable_of(dataset, name) for name in (args.x, args.y) if name is not None]
-    return PRODUCTS[args.product](
-        *(s if s.chunks else s.copy(data=s.variable.to_base_variable().chunk().data) for s in signals),
-        **options,
-    )
+    signals = [_lazy(variable_of(dataset, name)) for name in (args.x, args.y) if name is not None]
+    return PRODUCTS[args.product](*signals, **options)
+
+
+def _lazy(array: xr.DataArray) -> xr.DataArray:
+    """A small table or a coordinate is in memory, but every run goes through workers and checkpoint."""
+    return array if array.chunks else array.copy(data=array.variable.to_base_variable().chunk().data)

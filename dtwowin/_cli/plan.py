@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    from .._api.planning import describe
+    from dtwowin._api.planning import describe
 
     workers, dataset = Workers(args), open_inputs(args)
     with workers.remote():

@@ -61,10 +61,10 @@ def _assignment(text: str) -> tuple[str, str]:
 
 
 def main(args: argparse.Namespace) -> None:
-    from .._engine.redaction import redact
-    from .._io.results import open_result
-    from .._io.staging import filesystem_of, normalized, require_writable, staged
-    from .._plot import draw, require_matplotlib
+    from dtwowin._engine.redaction import redact
+    from dtwowin._io.results import open_result
+    from dtwowin._io.staging import filesystem_of, normalized, require_writable, staged
+    from dtwowin._plot import draw, require_matplotlib
 
     require_matplotlib()
     from matplotlib.figure import Figure  # not pyplot, so no display is needed

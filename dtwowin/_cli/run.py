@@ -15,8 +15,8 @@ from .workers import Workers, add_worker_arguments
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .._api.request import Request
-    from .._engine.checkpoint import Checkpoint
+    from dtwowin._api.request import Request
+    from dtwowin._engine.checkpoint import Checkpoint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,11 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    from .._api.planning import cost_notes
-    from .._engine.redaction import redact
-    from .._io.reader import AbsentChunkWarning
-    from .._io.results import open_result
-    from .._io.staging import require_writable
+    from dtwowin._api.planning import cost_notes
+    from dtwowin._engine.redaction import redact
+    from dtwowin._io.reader import AbsentChunkWarning
+    from dtwowin._io.results import open_result
+    from dtwowin._io.staging import require_writable
+
     from .summary import summarise
 
     started, options, workers = time.monotonic(), storage_options(args), Workers(args)
@@ -73,7 +74,7 @@ def _signals(args: argparse.Namespace) -> list[str]:
 
 
 def _report_absent(args: argparse.Namespace, dataset: xr.Dataset) -> None:
-    from .._io.inventory import count_absent
+    from dtwowin._io.inventory import count_absent
 
     for name in _signals(args):
         absent, total = count_absent(dataset[name]) or (0, 0)
@@ -86,9 +87,9 @@ def _report_absent(args: argparse.Namespace, dataset: xr.Dataset) -> None:
 
 
 def _resume(args: argparse.Namespace, request: Request) -> tuple[Request, Checkpoint]:
-    from .._engine.checkpoint import Checkpoint
-    from .._io.inventory import fingerprint
-    from .._io.staging import normalized
+    from dtwowin._engine.checkpoint import Checkpoint
+    from dtwowin._io.inventory import fingerprint
+    from dtwowin._io.staging import normalized
 
     options, url = storage_options(args), normalized(args.checkpoint)
     if any(f"{url}/".startswith(f"{normalized(given)}/") for given in args.inputs):
@@ -105,9 +106,9 @@ def _resume(args: argparse.Namespace, request: Request) -> tuple[Request, Checkp
 def _compute(
     args: argparse.Namespace, request: Request, checkpoint: Checkpoint | None, client: Any
 ) -> Progress:
-    from .._engine.cluster import plain_failures, relayed
-    from .._engine.costs import tile_count
-    from .._io.results import save
+    from dtwowin._engine.cluster import plain_failures, relayed
+    from dtwowin._engine.costs import tile_count
+    from dtwowin._io.results import save
 
     progress = Progress(
         tile_count(request.job, request.layout.tile) * (len(request.layout.edges) - 1), args.quiet

@@ -31,7 +31,7 @@ class Workers:
     """Tells a task's budget before any local process starts, so that bad input is refused at once."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        from .._engine.cluster import default_workers, local_limit, parse_memory
+        from dtwowin._engine.cluster import default_workers, local_limit, parse_memory
 
         self.args, self.tls = args, {name: getattr(args, name) for name in _TLS_FLAGS if getattr(args, name)}
         if args.scheduler and (args.workers is not None or args.memory_limit):
@@ -52,14 +52,14 @@ class Workers:
     @property
     def budget(self) -> int | None:
         """None leaves it to the connected cluster's workers."""
-        from .._engine.cluster import worker_budget
+        from dtwowin._engine.cluster import worker_budget
 
         return self.memory or (None if self.args.scheduler or not self.count else worker_budget(self.limit))
 
     @contextlib.contextmanager
     def remote(self) -> Iterator[Any]:
         """The client of the given scheduler, if one was given."""
-        from .._engine.cluster import remote_client
+        from dtwowin._engine.cluster import remote_client
 
         with (
             remote_client(self.args.scheduler, self.tls)
@@ -71,7 +71,7 @@ class Workers:
     @contextlib.contextmanager
     def started(self, remote: Any) -> Iterator[Any]:
         """The client to compute on; None for threads."""
-        from .._engine.cluster import local_client
+        from dtwowin._engine.cluster import local_client
 
         is_local = remote is None and self.count
         with local_client(self.count, self.limit) if is_local else contextlib.nullcontext(remote) as client:

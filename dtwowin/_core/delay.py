@@ -12,6 +12,7 @@ from .recipe import Recipe
 from .sums import ratio, total
 from .windows import flat_top
 
+_PHAT_SHARE = 0.7  # of the lags, over which its taper spreads the noise
 _TAPS = np.arange(-16, 17)
 _FRACTIONS = np.linspace(-1, 1, 65)
 _SEPARATION = _FRACTIONS[:, None] - _TAPS
@@ -19,7 +20,7 @@ _INTERPOLATOR = np.sinc(_SEPARATION) * np.cos(np.pi * _SEPARATION / (2 * _TAPS[-
 
 
 class Peak(NamedTuple):
-    lag: np.ndarray  # NaN if the largest value lies at an end of the lags
+    lag: np.ndarray  # NaN if the largest value lies at an end of the lags, or beside one without pairs
     significant: np.ndarray
 
 
@@ -29,12 +30,18 @@ def find_peak(recipe: Recipe, main: Correlation) -> Peak:
     values, trust = main.values[..., shown], main.trust[..., shown]
     if recipe.variant == "phat":
         values = _phase_transform(values * trust**2, lags)
-        chance = np.median(abs(values), axis=-1, keepdims=True) / 0.6745
+        power = squared(values)
+        rest = total(power) - power.max(axis=-1, keepdims=True)
+        chance = np.sqrt(ratio(rest, _PHAT_SHARE * total(trust > 0)))
     score = abs(values) * trust
     best = score.argmax(axis=-1, keepdims=True)
     height = np.take_along_axis(score, best, axis=-1)
     ends = np.isin(lags, np.ravel(runs_of(np.ones(lags.size, bool), lags)))
-    lag = np.where(ends[best] | (height == 0), np.nan, lags[best] + _refine(values, best))
+    beside = np.take_along_axis(
+        np.broadcast_to(trust, score.shape), np.clip(best + np.array([-1, 1]), 0, lags.size - 1), axis=-1
+    )
+    unseen = ends[best] | (height == 0) | (beside == 0).any(axis=-1, keepdims=True)
+    lag = np.where(unseen, np.nan, lags[best] + _refine(values, best))
     return Peak(lag, ~np.isnan(lag) & (height > recipe.test.normal_critical(lags.size) * chance))
 
 

@@ -197,7 +197,12 @@ class Estimate:
         # What the pair adds to the variance, over what its super-window accounts for.
         excess = 1.0 if pair is None else pair.relative_variance() / float(total(self._pair_window**2)[0])
         return Spectra(
-            self.recipe, self.products, self.decision, self.same, total(self.super_window**2) * excess
+            self.recipe,
+            self.products,
+            self.decision,
+            self.same,
+            self.missing_samples > 0,
+            total(self.super_window**2) * excess,
         )
 
     @cached_property

@@ -144,6 +144,8 @@ def _smooth_windows(scrutiny: Scrutiny) -> Windows:
     """Centred on a clear delay, which a window about lag zero would shrink."""
     recipe, hull = scrutiny.recipe, scrutiny.main.hull
     centre = np.where(hull.transition(recipe.limit, None)[1] & (hull.lo * hull.hi > 0), hull.middle, 0)
+    if not scrutiny.main.is_auto:
+        centre = np.where(centre == 0, scrutiny.clear_peak(), centre)
     return Windows(
         per_series(partial(smooth_window, recipe, scrutiny.main.lags), centre),
         per_series(lambda at: smooth_window(recipe, scrutiny.autos[0].lags + at, at), centre),

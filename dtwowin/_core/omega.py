@@ -1,6 +1,6 @@
 """Omega, the lags at which a correlation is not zero: testing for it, and arithmetic on its intervals."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +97,15 @@ def merge_intervals(intervals: Iterable[Interval], tail: Callable[[int], int]) -
             lo, hi = earlier[0], max(hi, earlier[1])
         merged.append((lo, hi))
     return merged
+
+
+def symmetric(intervals: Sequence[Interval]) -> tuple[Interval, ...]:
+    """Omega for a signal with itself: mirrored, and with a part about lag zero, as wide, if it had none."""
+    both = [*intervals, *((-hi, -lo) for lo, hi in intervals)]
+    if both and not any(lo <= 0 <= hi for lo, hi in both):
+        half = max((hi - lo + 1) // 2 for lo, hi in both)
+        both.append((-half, half))
+    return tuple(dict.fromkeys(both))
 
 
 def runs_of(mask: np.ndarray, lags: np.ndarray) -> list[Interval]:

@@ -194,9 +194,15 @@ def settle(geometry: Geometry, pooling: Pooling, whole: Partial) -> LagSums:
             means = ratio(_stack([*map(pooling.by_group, lost)]), _stack([*map(pooling.by_group, sizes)]))
             batch_sums.append(_stack([batch.sums[index] for batch in batches]) + means * weights * shape)
             batch_weights.append(weights)
+    counts = [pair_weights(geometry, sums, index) for index in range(len(centred))]
+    if pooling.axes:  # a realisation counts in the auto-spectra only as far as it does in the cross-spectrum
+        sizes = [count.max(axis=-1, keepdims=True) for count in counts]
+        for index in range(1, len(counts)):
+            share = ratio(sizes[0], sizes[index])
+            centred[index], counts[index] = centred[index] * share, counts[index] * share
     return LagSums(
         tuple(map(pooling.total, centred)),
-        tuple(pooling.total(pair_weights(geometry, sums, index)) for index in range(len(centred))),
+        tuple(map(pooling.total, counts)),
         tuple(batch_sums),
         tuple(batch_weights),
         tuple(map(pooling.total, _tallies(geometry, sums))),

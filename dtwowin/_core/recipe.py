@@ -8,7 +8,7 @@ import numpy as np
 
 from .geometry import AUTO_X, AUTO_Y, CROSS, Geometry
 from .grid import Grid
-from .omega import Interval, OmegaTest, merge_intervals
+from .omega import Interval, OmegaTest, merge_intervals, symmetric
 from .windows import TwoWindows, WindowPair, default_transition
 
 LONGEST_REACH = 2**22  # lags on either side of an interval's centre
@@ -105,8 +105,7 @@ class Recipe:
 
     @property
     def given(self) -> tuple[Interval, ...]:
-        omega = self.omega or ()
-        return omega + tuple((-hi, -lo) for lo, hi in omega) if self.auto else omega
+        return symmetric(self.omega or ()) if self.auto else self.omega or ()
 
     @property
     def widest_half(self) -> int:

@@ -23,6 +23,7 @@ _POWER_CHANGE = 0.02  # that prewhitening may make
 _NEAR_SCORE = 4.0  # standard errors at which a remainder counts: a false alarm nearby costs one widening,
 _FAR_SCORE = 6.0  # but one far away costs the flat top
 _FAINT = 1e-3  # a small bias this far below the peak is not worth the variance of a wider window
+_STANDS_OUT = 1.5
 _MEDIAN_SCORE = 0.83  # of a complex Gaussian's magnitude; a real one's is lower
 
 
@@ -98,6 +99,13 @@ class Scrutiny:
         score = abs(self.filtered[index]) * np.sqrt(ratio(ratio(product.weights, left), right))
         strength = score * (abs(product.lags) <= limit) / self.recipe.test.normal_critical(2 * limit + 1)
         return find_hull(strength, product.lags)
+
+    def clear_peak(self) -> np.ndarray:
+        """The lag of a prewhitened peak that stands alone, as a delay does beside a tone; otherwise zero."""
+        lags, score = self.main.lags, abs(self.filtered[0]) * self.main.trust * self.main.tested
+        peak, height = lags[score.argmax(axis=-1, keepdims=True)], score.max(axis=-1, keepdims=True)
+        rival = np.where(2 * abs(lags - peak) > abs(peak), score, 0).max(axis=-1, keepdims=True)
+        return np.where((height > _STANDS_OUT * rival) & ~self.whitened_hull(0).empty, peak, 0)
 
     def sound(self, auto_window: np.ndarray, whitened: bool) -> np.ndarray:
         """Whether the auto-spectra under this window neither ring nor stray from their fitted models."""

@@ -1,5 +1,6 @@
 """The frequency-domain half of an estimate: spectra, their ratios, and the errors of both."""
 
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -23,10 +24,12 @@ class Spectra:
         products: list[Correlation],
         decision: LagWindow,
         same: np.ndarray,
+        gappy: np.ndarray,
         cost: np.ndarray,
     ) -> None:
         self.recipe, self.products, self.decision, self.same = recipe, products, decision, same
         self.main, self.autos, self.grid = products[0], products[1:] or products, recipe.grid
+        self.gappy = gappy
         self.cost = cost if decision.smooth is None else np.where(decision.leaky, decision.smooth.cost, cost)
 
     def _spectrum(self, index: int) -> np.ndarray:
@@ -44,6 +47,11 @@ class Spectra:
             smooth = self.grid.transform(product.values * decision.smooth[index > 0], product.lags)
             spectrum = np.where(decision.leaky, smooth, spectrum)
         unknown = ((product.weights == 0) & (window > 1e-6)).any(axis=-1, keepdims=True)
+        if (unknown & (product.size > 0)).any():
+            warnings.warn(
+                "the gaps leave some lags without a pair, so those spectra are NaN; thin or fill the signal",
+                stacklevel=2,
+            )
         spectrum = spectrum.real if product.is_auto or self.recipe.auto else spectrum
         return np.where(unknown, np.nan, spectrum) if unknown.any() else spectrum
 
@@ -116,7 +124,24 @@ class Spectra:
         if self.recipe.real:  # near zero and Nyquist, a real signal's two halves are not independent
             mirrored = abs(self.grid.transform(decision.windows.main**2, 2 * self.main.lags)) / lags
             variance = variance + coherent * mirrored * (lags + fitted)
-        return level * np.sqrt(ratio(variance, self.main.size))
+        return level * np.sqrt(ratio(variance * self._gap_factor, self.main.size))
+
+    @cached_property
+    def _gap_factor(self) -> np.ndarray | float:
+        """On the variance. Scattered gaps spread a signal's power over all frequencies, as noise would."""
+        if not self.gappy.any() or not isinstance(self.recipe.method, EveryPair):
+            return 1.0
+        factors = []
+        for index, auto in enumerate(self.autos, len(self.products) - len(self.autos)):
+            uneven = ratio(auto.weights, auto.weights.mean(axis=-1, keepdims=True)) - 1
+            spread = auto.smoothed(self.grid, int(auto.lags[-1]), ratio(auto.values * uneven, auto.trust**2))
+            own = (
+                abs(self._spectrum(index))
+                if self.recipe.is_ratio or not index
+                else auto.smoothed(self.grid, int(auto.lags[-1]))
+            )
+            factors.append(1 + ratio(spread, own))
+        return np.where(self.gappy, factors[0] * factors[-1], 1)
 
     @cached_property
     def _powers(self) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +167,7 @@ class Spectra:
     @property
     def coherence_stderr(self) -> np.ndarray:
         value, spread = self._coherence, self._relative_variance
-        return self.grid.ascending((1 - value) * np.sqrt(spread * (2 * value + spread)))
+        return self.grid.ascending((self._gap_factor - value) * np.sqrt(spread * (2 * value + spread)))
 
     @property
     def transfer_function(self) -> np.ndarray:
@@ -155,5 +180,7 @@ class Spectra:
     @property
     def transfer_function_stderr(self) -> np.ndarray:
         value = self._coherence
-        stderr = np.sqrt((1 - value) * self._relative_variance * (self._powers[1] / self._powers[0]))
+        stderr = np.sqrt(
+            (self._gap_factor - value) * self._relative_variance * (self._powers[1] / self._powers[0])
+        )
         return self.grid.ascending(ratio(stderr, value, np.nan) if self.recipe.variant == "H2" else stderr)

@@ -119,7 +119,8 @@ class _Stretch:
         geometry, frame = self.geometry, pair.left.size
         first, last = starts[0] - pair.lead, starts[-1] - pair.lead + frame
         times = cut_blocks(np.arange(first, last), frame, pair.hop)
-        frames, whole = {}, []
+        frames: dict[tuple[int, int], np.ndarray] = {}
+        whole = []
         for index, values, mask in self._existing(first, last):
             blocks, weights = cut_blocks(values, frame, pair.hop), cut_blocks(mask, frame, pair.hop)
             if mask.all():  # one frame of weights stands for all

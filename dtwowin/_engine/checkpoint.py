@@ -15,9 +15,10 @@ from typing import Any
 import fsspec
 import numpy as np
 
-from .._core.moments import Scatter
-from .._core.partial import Batch, Partial
-from .._core.sums import Level, Sums
+from dtwowin._core.moments import Scatter
+from dtwowin._core.partial import Batch, Partial
+from dtwowin._core.sums import Level, Sums
+
 from .job import Layout
 from .redaction import redact, storage_errors
 

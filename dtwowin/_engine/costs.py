@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.estimate import FINALIZE_VALUES, finalize_width, output_layout
-from .._core.every_pair import transform_size
-from .._core.geometry import Geometry
-from .._core.kernel import blocks_per_group, is_matrix
-from .._core.workspace import KEPT_BYTES
+from dtwowin._core.estimate import FINALIZE_VALUES, finalize_width, output_layout
+from dtwowin._core.every_pair import transform_size
+from dtwowin._core.geometry import Geometry
+from dtwowin._core.kernel import blocks_per_group, is_matrix
+from dtwowin._core.workspace import KEPT_BYTES
+
 from .job import Job, Layout
 from .sources import Source
 

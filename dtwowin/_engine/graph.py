@@ -15,8 +15,9 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from .._core.boxes import Box, box_shape, boxes
-from .._core.estimate import output_layout
+from dtwowin._core.boxes import Box, box_shape, boxes
+from dtwowin._core.estimate import output_layout
+
 from .checkpoint import Checkpoint
 from .cluster import Observer
 from .costs import state_bytes

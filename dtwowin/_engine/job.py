@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.boxes import Box, box_shape, box_size, boxes
-from .._core.estimate import finalize, output_layout
-from .._core.geometry import Geometry
-from .._core.partial import EMPTY, LagSums, Partial, Pooling, merge, partial, pieces, pool, settle
-from .._core.recipe import Recipe
-from .._core.samples import Samples
+from dtwowin._core.boxes import Box, box_shape, box_size, boxes
+from dtwowin._core.estimate import finalize, output_layout
+from dtwowin._core.geometry import Geometry
+from dtwowin._core.partial import EMPTY, LagSums, Partial, Pooling, merge, partial, pieces, pool, settle
+from dtwowin._core.recipe import Recipe
+from dtwowin._core.samples import Samples
+
 from .sources import Delivered, Source, overlapping
 
 PART_SERIES = 256  # reduced together: enough to hide Python's overhead, few enough for the cache
