@@ -5,25 +5,29 @@ from typing import Any
 
 import xarray as xr
 
-from ._api.bias import bias_norm
-from ._api.matrices import csd_matrix, spod
-from ._api.omega import find_omega
-from ._api.planning import plan
-from ._api.relations import coherence, delay, transfer_function
-from ._api.spectra import correlation, csd, estimate, psd
-from ._io.results import save
+import dtwowin
 
 
-def _method(function: Callable[..., Any], signals: int = 2) -> Callable[..., Any]:
-    """`function` as a method, with its docstring. Its first `signals` arguments may be variables' names."""
+class _Function:
+    """The public function of the same name, as a method. Its first `signals` arguments may be names."""
 
-    def method(self: "_Accessor", *arguments: Any, **options: Any) -> Any:
-        arguments = self._arguments(arguments)
-        named = {key: self._signal(options.pop(key)) for key in ("x", "y") if key in options}
-        return function(*map(self._signal, arguments[:signals]), *arguments[signals:], **named, **options)
+    def __init__(self, signals: int = 2) -> None:
+        self.signals = signals
 
-    method.__name__, method.__doc__ = function.__name__, function.__doc__
-    return method
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, accessor: "_Accessor", owner: type | None = None) -> Callable[..., Any]:
+        function = getattr(dtwowin, self.name)
+
+        def method(*arguments: Any, **options: Any) -> Any:
+            arguments = accessor._arguments(arguments)
+            signals = map(accessor._signal, arguments[: self.signals])
+            named = {key: accessor._signal(options.pop(key)) for key in ("x", "y") if key in options}
+            return function(*signals, *arguments[self.signals :], **named, **options)
+
+        method.__name__, method.__doc__ = self.name, function.__doc__
+        return method
 
 
 class _Accessor:
@@ -36,22 +40,22 @@ class _Accessor:
     def _signal(self, value: Any) -> Any:
         return value
 
-    estimate = _method(estimate)
-    correlation = _method(correlation)
-    csd = _method(csd)
-    psd = _method(psd, 1)
-    coherence = _method(coherence)
-    transfer_function = _method(transfer_function)
-    delay = _method(delay)
-    csd_matrix = _method(csd_matrix)
-    spod = _method(spod, 1)
-    find_omega = _method(find_omega)
-    bias_norm = _method(bias_norm, 1)
-    plan = _method(plan)
+    estimate = _Function()
+    correlation = _Function()
+    csd = _Function()
+    psd = _Function(1)
+    coherence = _Function()
+    transfer_function = _Function()
+    delay = _Function()
+    csd_matrix = _Function()
+    spod = _Function(1)
+    find_omega = _Function()
+    bias_norm = _Function(1)
+    plan = _Function()
 
     def save(self, path: Any, **options: Any) -> None:
         """Write this result, as `dtwowin.save` does."""
-        save(self._data, path, **options)
+        dtwowin.save(self._data, path, **options)
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw this result with Matplotlib. A lazy one is computed, once for the whole figure.
@@ -82,7 +86,7 @@ class _Accessor:
         >>> x.twowin.estimate().twowin.plot("spectrum").get_ylabel()
         'power spectral density'
         """
-        from ._plot import plot  # matplotlib is optional, and slow to import
+        from dtwowin._plot import plot  # matplotlib is optional, and slow to import
 
         return plot(self._data, kind, ax=ax, **options)
 

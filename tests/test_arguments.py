@@ -116,19 +116,18 @@ LAYERS = ["_core", "_engine", "_io", "_api"]
 FORBIDDEN = {"_core": {"dask", "distributed", "xarray", "zarr", "pandas"}, "_engine": {"xarray", "zarr"}}
 
 
-def imports_of(path, package):
+def imports_of(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = path.relative_to(package.parent).parts[: -node.level] if node.level else ()
-            yield from (".".join(filter(None, [*base, node.module, alias.name])) for alias in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down_the_layers(layer):
     package = Path(dtwowin.__file__).parent
-    found = {name for path in (package / layer).glob("*.py") for name in imports_of(path, package)}
+    found = {name for path in (package / layer).glob("*.py") for name in imports_of(path)}
     assert any(name.startswith("numpy") for name in found)
     assert {name.split(".")[1] for name in found if name.startswith("dtwowin.")} <= set(
         LAYERS[: LAYERS.index(layer) + 1]
@@ -147,3 +146,10 @@ dtwowin.psd(dask.array.ones(100)).compute()
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_command_starts_without_the_heavy_libraries():
+    script = "import sys, dtwowin._cli.main; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert not {"dask.array", "distributed", "scipy.fft", "zarr", "matplotlib"} & set(loaded.split())
+    assert all(callable(getattr(dtwowin, name)) for name in dir(dtwowin) if name != "__version__")

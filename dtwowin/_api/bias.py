@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dtwowin._api.durations import Omega
+from dtwowin._api.methods import Method
 from dtwowin._io.time_axis import read_time_axis
-
-from .durations import Omega
-from .methods import Method
 
 
 def bias_norm(correlation: Any, method: Method, omega: Omega | None = None, *, lag: Any = None) -> float:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dtwowin._api.signals import Signal
 from dtwowin._core.estimate import OUTPUTS
 from dtwowin._core.recipe import Recipe
 from dtwowin._io.time_axis import TimeAxis
 from dtwowin._io.units import density_units, frequency_units, product_units, ratio_units
-
-from .signals import Signal
 
 _MEANINGS = {
     "correlation": "correlation",

@@ -9,14 +9,13 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from dtwowin._api.durations import check_choice, check_count, omega_in_samples
+from dtwowin._api.labels import kept_coordinates, second_copy
+from dtwowin._api.methods import Welch
+from dtwowin._api.options import Options
+from dtwowin._api.request import Inputs, Request
 from dtwowin._core.modes import leading_modes, nearest_positive
 from dtwowin._core.omega import symmetric
-
-from .durations import check_choice, check_count, omega_in_samples
-from .labels import kept_coordinates, second_copy
-from .methods import Welch
-from .options import Options
-from .request import Inputs, Request
 
 MOST_CHANNELS = 2048  # one frequency's matrix is then 64 MiB, and its eigenproblem takes seconds
 _EIGEN_CHUNK_BYTES = 2**25

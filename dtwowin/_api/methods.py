@@ -7,14 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dtwowin._core.grid import Grid
-from dtwowin._core.omega import merge_intervals
-from dtwowin._core.recipe import LARGEST_NFFT, LONGEST_REACH, EveryPair
-from dtwowin._core.recipe import Method as Sampled
-from dtwowin._core.windows import TwoWindows, WindowPair, flat_top, welch_pair
-from dtwowin._io.time_axis import TimeAxis
-
-from .durations import (
+from dtwowin._api.durations import (
     Duration,
     Omega,
     check_count,
@@ -23,6 +16,12 @@ from .durations import (
     omega_in_samples,
     whole_samples,
 )
+from dtwowin._core.grid import Grid
+from dtwowin._core.omega import merge_intervals
+from dtwowin._core.recipe import LARGEST_NFFT, LONGEST_REACH, EveryPair
+from dtwowin._core.recipe import Method as Sampled
+from dtwowin._core.windows import TwoWindows, WindowPair, flat_top, welch_pair
+from dtwowin._io.time_axis import TimeAxis
 
 _HIGHEST_ORDER = 256
 

@@ -7,13 +7,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from dtwowin._api.durations import check_count, check_number
+from dtwowin._api.methods import Welch
+from dtwowin._api.options import Options
+from dtwowin._api.request import Inputs
 from dtwowin._core.omega import Interval, merge_intervals, runs_of
 from dtwowin._core.windows import SHORTEST_TRANSITION
-
-from .durations import check_count, check_number
-from .methods import Welch
-from .options import Options
-from .request import Inputs
 
 
 def _joined(runs: list[Interval]) -> list[Interval]:

@@ -7,13 +7,20 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from dtwowin._api.durations import (
+    Duration,
+    Omega,
+    check_choice,
+    check_count,
+    check_number,
+    in_samples,
+    omega_in_samples,
+)
+from dtwowin._api.methods import Method, Trimmed
 from dtwowin._core.omega import OmegaTest
 from dtwowin._core.recipe import LARGEST_NFFT, LONGEST_REACH, EveryPair, Recipe
 from dtwowin._core.windows import WindowPair
 from dtwowin._io.time_axis import TimeAxis
-
-from .durations import Duration, Omega, check_choice, check_count, check_number, in_samples, omega_in_samples
-from .methods import Method, Trimmed
 
 _FROM_SCIPY = {
     "nperseg": "max_lag=, or method=Welch(length)",

@@ -9,14 +9,13 @@ from typing import Any
 
 from dask.utils import format_bytes
 
+from dtwowin._api.durations import check_choice
+from dtwowin._api.matrices import csd_matrix_request, spod_request
+from dtwowin._api.relations import coherence_request, delay_request, transfer_function_request
+from dtwowin._api.request import Request
+from dtwowin._api.spectra import correlation_request, csd_request, estimate_request, psd_request
 from dtwowin._engine import costs
 from dtwowin._engine.graph import count_tasks
-
-from .durations import check_choice
-from .matrices import csd_matrix_request, spod_request
-from .relations import coherence_request, delay_request, transfer_function_request
-from .request import Request
-from .spectra import correlation_request, csd_request, estimate_request, psd_request
 
 PRODUCTS: dict[str, Callable[..., Request]] = {
     "estimate": estimate_request,

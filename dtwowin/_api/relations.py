@@ -4,10 +4,10 @@ from typing import Any, Literal, Unpack, overload
 
 import xarray as xr
 
-from .durations import check_choice
-from .options import Options
-from .request import Inputs, Request
-from .spectra import TALLIES
+from dtwowin._api.durations import check_choice
+from dtwowin._api.options import Options
+from dtwowin._api.request import Inputs, Request
+from dtwowin._api.spectra import TALLIES
 
 
 def _pair(name: str, x: Any, y: Any, options: Any) -> Inputs:

@@ -11,6 +11,15 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
+from dtwowin._api.labels import (
+    axis_coordinate,
+    kept_coordinates,
+    output_attributes,
+    pooled_dims,
+    series_sizes,
+)
+from dtwowin._api.options import Settings
+from dtwowin._api.signals import Signal, as_signals
 from dtwowin._core.estimate import OUTPUTS
 from dtwowin._engine.checkpoint import Checkpoint
 from dtwowin._engine.cluster import Observer, machine_memory, parse_memory, task_budget
@@ -19,10 +28,6 @@ from dtwowin._engine.graph import eager_outputs, lazy_outputs
 from dtwowin._engine.job import Job, Layout
 from dtwowin._engine.planner import plan_layout
 from dtwowin._io.time_axis import TimeAxis, read_time_axis, require_same_times
-
-from .labels import axis_coordinate, kept_coordinates, output_attributes, pooled_dims, series_sizes
-from .options import Settings
-from .signals import Signal, as_signals
 
 __version__ = version("dtwowin")
 UNCLOSED = (

@@ -5,10 +5,10 @@ from typing import Any, Unpack
 
 import xarray as xr
 
-from .durations import Duration, Omega, check_choice
-from .methods import Method
-from .options import Options
-from .request import Inputs, Request
+from dtwowin._api.durations import Duration, Omega, check_choice
+from dtwowin._api.methods import Method
+from dtwowin._api.options import Options
+from dtwowin._api.request import Inputs, Request
 
 TALLIES = ("missing_samples", "infinite_samples", "skipped_blocks")
 _ESTIMATE = (

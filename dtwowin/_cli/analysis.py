@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from .inputs import add_input_arguments
+from dtwowin._cli.inputs import add_input_arguments
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from . import convert, demo, info, plan, plot, run
-from .inputs import printable, storage_options
+from dtwowin._cli import convert, demo, info, plan, plot, run
+from dtwowin._cli.inputs import printable, storage_options
 
 COMMANDS: dict[str, tuple[Any, str]] = {
     "run": (run, "estimate a spectrum, or another product, and store it"),

@@ -2,9 +2,9 @@
 
 import argparse
 
-from .analysis import add_analysis_arguments, plan_request
-from .inputs import open_inputs, printable
-from .workers import Workers, add_worker_arguments
+from dtwowin._cli.analysis import add_analysis_arguments, plan_request
+from dtwowin._cli.inputs import open_inputs, printable
+from dtwowin._cli.workers import Workers, add_worker_arguments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

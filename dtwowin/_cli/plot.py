@@ -7,7 +7,7 @@ import io
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
-from .inputs import printable, storage_options
+from dtwowin._cli.inputs import printable, storage_options
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,10 +7,10 @@ import time
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from .analysis import add_analysis_arguments, plan_request
-from .inputs import TABLE_FLAGS, open_inputs, printable, storage_options
-from .progress import Progress
-from .workers import Workers, add_worker_arguments
+from dtwowin._cli.analysis import add_analysis_arguments, plan_request
+from dtwowin._cli.inputs import TABLE_FLAGS, open_inputs, printable, storage_options
+from dtwowin._cli.progress import Progress
+from dtwowin._cli.workers import Workers, add_worker_arguments
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,12 +36,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> None:
     from dtwowin._api.planning import cost_notes
+    from dtwowin._cli.summary import summarise
     from dtwowin._engine.redaction import redact
     from dtwowin._io.reader import AbsentChunkWarning
     from dtwowin._io.results import open_result
     from dtwowin._io.staging import require_writable
-
-    from .summary import summarise
 
     started, options, workers = time.monotonic(), storage_options(args), Workers(args)
     kept = [*args.inputs, *([args.checkpoint] if args.checkpoint else [])]

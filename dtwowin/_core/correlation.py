@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .grid import Grid, both_sides
-from .omega import Hull, find_hull
-from .partial import LagSums
-from .recipe import Recipe
-from .sums import ratio, total
-from .windows import at_lags, non_negative_window
+from dtwowin._core.grid import Grid, both_sides
+from dtwowin._core.omega import Hull, find_hull
+from dtwowin._core.partial import LagSums
+from dtwowin._core.recipe import Recipe
+from dtwowin._core.sums import ratio, total
+from dtwowin._core.windows import at_lags, non_negative_window
 
 _VISIBLE = 1e-6  # where a super-window is smaller, the sums hold little but rounding
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from .correlation import Correlation
-from .moments import squared
-from .omega import runs_of
-from .recipe import Recipe
-from .sums import ratio, total
-from .windows import flat_top
+from dtwowin._core.correlation import Correlation
+from dtwowin._core.moments import squared
+from dtwowin._core.omega import runs_of
+from dtwowin._core.recipe import Recipe
+from dtwowin._core.sums import ratio, total
+from dtwowin._core.windows import flat_top
 
 _PHAT_SHARE = 0.7  # of the lags, over which its taper spreads the noise
 _TAPS = np.arange(-16, 17)

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .boxes import Box, box_shape, box_size, boxes, select
-from .correlation import correlations
-from .delay import Peak, find_peak
-from .lag_window import LagWindow, choose_window
-from .omega import inside
-from .partial import LagSums
-from .recipe import EveryPair, Recipe
-from .spectra import Spectra
-from .sums import ratio, total
+from dtwowin._core.boxes import Box, box_shape, box_size, boxes, select
+from dtwowin._core.correlation import correlations
+from dtwowin._core.delay import Peak, find_peak
+from dtwowin._core.lag_window import LagWindow, choose_window
+from dtwowin._core.omega import inside
+from dtwowin._core.partial import LagSums
+from dtwowin._core.recipe import EveryPair, Recipe
+from dtwowin._core.spectra import Spectra
+from dtwowin._core.sums import ratio, total
 
 FINALIZE_VALUES = 2**17  # series times lags or frequencies, finished at once
 

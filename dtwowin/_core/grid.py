@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from .moments import squared
+from dtwowin._core.moments import squared
 
 
 class Grid(NamedTuple):

@@ -9,13 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .correlation import Correlation, per_series
-from .omega import Hull
-from .recipe import EveryPair, Recipe
-from .scrutiny import Scrutiny, Windows
-from .sums import ratio
-from .whitening import Filter
-from .windows import SHORTEST_TRANSITION, TwoWindows, at_lags, flat_top, non_negative_window, taper_overlap
+from dtwowin._core.correlation import Correlation, per_series
+from dtwowin._core.omega import Hull
+from dtwowin._core.recipe import EveryPair, Recipe
+from dtwowin._core.scrutiny import Scrutiny, Windows
+from dtwowin._core.sums import ratio
+from dtwowin._core.whitening import Filter
+from dtwowin._core.windows import (
+    SHORTEST_TRANSITION,
+    TwoWindows,
+    at_lags,
+    flat_top,
+    non_negative_window,
+    taper_overlap,
+)
 
 _STEEP = 1e4  # the range of a spectrum below which a flat top needs no help
 _WORTH_WHITENING = 1.5  # the least gain in variance, since a fitted filter adds a little bias

@@ -10,12 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .clean import clean_sums
-from .geometry import Geometry
-from .moments import Scatter, merge_scatter, one_batch, scatter_of
-from .samples import Samples
-from .stretch import general_sums, interior, is_interior
-from .sums import Line, Sums, Table, add_each, add_sums, fit_line, pair_weights, ratio, subtract_lines
+from dtwowin._core.clean import clean_sums
+from dtwowin._core.geometry import Geometry
+from dtwowin._core.moments import Scatter, merge_scatter, one_batch, scatter_of
+from dtwowin._core.samples import Samples
+from dtwowin._core.stretch import general_sums, interior, is_interior
+from dtwowin._core.sums import (
+    Line,
+    Sums,
+    Table,
+    add_each,
+    add_sums,
+    fit_line,
+    pair_weights,
+    ratio,
+    subtract_lines,
+)
 
 
 class Pooling(NamedTuple):

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .correlation import Correlation
-from .lag_window import LagWindow, smooth_window
-from .moments import scatter_of, squared
-from .recipe import EveryPair, Recipe
-from .sums import ratio, total
+from dtwowin._core.correlation import Correlation
+from dtwowin._core.lag_window import LagWindow, smooth_window
+from dtwowin._core.moments import scatter_of, squared
+from dtwowin._core.recipe import EveryPair, Recipe
+from dtwowin._core.sums import ratio, total
 
 _LEAKY = 4  # a batch error this many times the Gaussian one,
 _FLOOR = 1e-2  # this far below the peak, is leakage

@@ -6,13 +6,21 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from .every_pair import Row, sum_every_pair
-from .geometry import Geometry
-from .kernel import GROUP_SAMPLES, BlockProducts, RowPair, Rows, blocks_per_group, cut_blocks, fast_size
-from .samples import Samples
-from .sums import Existing, Level, Sums, add_levels, existing, first_finite, measure_level, total
-from .windows import WindowPair, end_taper
-from .workspace import Workspace
+from dtwowin._core.every_pair import Row, sum_every_pair
+from dtwowin._core.geometry import Geometry
+from dtwowin._core.kernel import (
+    GROUP_SAMPLES,
+    BlockProducts,
+    RowPair,
+    Rows,
+    blocks_per_group,
+    cut_blocks,
+    fast_size,
+)
+from dtwowin._core.samples import Samples
+from dtwowin._core.sums import Existing, Level, Sums, add_levels, existing, first_finite, measure_level, total
+from dtwowin._core.windows import WindowPair, end_taper
+from dtwowin._core.workspace import Workspace
 
 _MASK = -1  # the row that counts pairs
 

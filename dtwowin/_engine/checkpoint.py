@@ -18,9 +18,8 @@ import numpy as np
 from dtwowin._core.moments import Scatter
 from dtwowin._core.partial import Batch, Partial
 from dtwowin._core.sums import Level, Sums
-
-from .job import Layout
-from .redaction import redact, storage_errors
+from dtwowin._engine.job import Layout
+from dtwowin._engine.redaction import redact, storage_errors
 
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"

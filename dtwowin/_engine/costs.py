@@ -11,9 +11,8 @@ from dtwowin._core.every_pair import transform_size
 from dtwowin._core.geometry import Geometry
 from dtwowin._core.kernel import blocks_per_group, is_matrix
 from dtwowin._core.workspace import KEPT_BYTES
-
-from .job import Job, Layout
-from .sources import Source
+from dtwowin._engine.job import Job, Layout
+from dtwowin._engine.sources import Source
 
 _FINALIZE_ARRAYS = 40  # temporaries alive while a box of series is finished
 

@@ -15,8 +15,7 @@ from dtwowin._core.geometry import Geometry
 from dtwowin._core.partial import EMPTY, LagSums, Partial, Pooling, merge, partial, pieces, pool, settle
 from dtwowin._core.recipe import Recipe
 from dtwowin._core.samples import Samples
-
-from .sources import Delivered, Source, overlapping
+from dtwowin._engine.sources import Delivered, Source, overlapping
 
 PART_SERIES = 256  # reduced together: enough to hide Python's overhead, few enough for the cache
 _PART_LAGS = 2**16  # and times their reach, lest scratch memory crowd out the sums

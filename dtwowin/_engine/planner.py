@@ -6,8 +6,16 @@ from dataclasses import replace
 
 from dask.utils import format_bytes
 
-from .costs import chunk_bytes, chunk_length, input_bytes, read_bytes, sample_bytes, task_bytes, tile_count
-from .job import Job, Layout, marks
+from dtwowin._engine.costs import (
+    chunk_bytes,
+    chunk_length,
+    input_bytes,
+    read_bytes,
+    sample_bytes,
+    task_bytes,
+    tile_count,
+)
+from dtwowin._engine.job import Job, Layout, marks
 
 TASK_BYTES = (2**24, 2**28)  # of input a task: enough to hide the scheduler, little enough to share out
 SLAB_BYTES = 2**25

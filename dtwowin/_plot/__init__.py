@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .panels import as_dataset, choose_panels, load_once
+from dtwowin._plot.panels import as_dataset, choose_panels, load_once
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,9 +45,9 @@ def draw(
 ) -> Axes:
     """Every check comes before the computing, and the figure after it, so a failure leaves no empty one."""
     require_matplotlib()
-    from .lines import draw_lines
-    from .maps import draw_map
-    from .text import add_legend, add_title, add_warning
+    from dtwowin._plot.lines import draw_lines
+    from dtwowin._plot.maps import draw_map
+    from dtwowin._plot.text import add_legend, add_title, add_warning
 
     result = as_dataset(data, kind)
     axes = _given_axes(ax)

@@ -9,9 +9,9 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 
-from .panels import BAND, LOGARITHMIC, Panel, real_if_possible, with_gaps
-from .scales import fit_horizontal
-from .text import LITERAL, MARKS, describe, lay_out, name_artist, quantity_label
+from dtwowin._plot.panels import BAND, LOGARITHMIC, Panel, real_if_possible, with_gaps
+from dtwowin._plot.scales import fit_horizontal
+from dtwowin._plot.text import LITERAL, MARKS, describe, lay_out, name_artist, quantity_label
 
 _MOST_NAMED = 10
 _DOTS: dict[str, Any] = {"linestyle": "none", "marker": ".", "markersize": 3}

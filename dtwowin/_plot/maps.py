@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Rectangle
 
-from .panels import BAND, LOGARITHMIC, Panel, real_if_possible, with_gaps
-from .scales import fit_horizontal
-from .text import ALERT, LITERAL, lay_out, name_artist, quantity_label
+from dtwowin._plot.panels import BAND, LOGARITHMIC, Panel, real_if_possible, with_gaps
+from dtwowin._plot.scales import fit_horizontal
+from dtwowin._plot.text import ALERT, LITERAL, lay_out, name_artist, quantity_label
 
 _VEILS = {"unresolved": ("0.8", 0.75), "negative": (ALERT, 1.0), "not reliable": ("0.8", 0.75)}
 

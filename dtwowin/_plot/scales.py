@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .panels import Panel
+from dtwowin._plot.panels import Panel
 
 _LOW_SHARE = 0.03  # of the band: power crowded below this needs a logarithmic axis
 _LEAST_LAGS = 16

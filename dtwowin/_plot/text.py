@@ -11,7 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from .panels import Panel, is_numeric
+from dtwowin._plot.panels import Panel, is_numeric
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 ALERT = "tab:red"
