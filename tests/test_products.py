@@ -273,3 +273,9 @@ def test_the_omega_of_a_delayed_pair_still_holds_each_signals_power():
     assert dtwowin.psd(x, omega=(490, 510)).integrate("frequency") == pytest.approx(1, rel=0.05)
     modes = dtwowin.spod(np.array([x, np.roll(x, 500)]), omega=(-510, -490))
     assert modes.eigenvalues.median("frequency").values == pytest.approx([4, 0], abs=0.1)
+
+
+def test_one_array_under_two_sets_of_names_is_not_taken_for_a_hermitian_matrix():
+    values = noise((9, 9, 600))
+    x, y = (xr.DataArray(values, dims=[*names, "time"]) for names in ("ab", "bc"))
+    assert_close(dtwowin.csd(x, y, omega=(0, 2)), dtwowin.csd(x, y.copy(), omega=(0, 2)))

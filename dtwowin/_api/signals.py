@@ -124,9 +124,7 @@ def _from_data_array(array: xr.DataArray) -> Signal:
     variable = array.variable
     # xarray has no public way to ask this that does not read the data.
     in_memory = getattr(variable, "_in_memory", True) and variable.chunks is None
-    if not set(PACKING_ATTRS).isdisjoint(
-        variable.attrs
-    ):  # opened with mask_and_scale=False, or built by hand
+    if set(PACKING_ATTRS) & set(variable.attrs):  # opened with mask_and_scale=False, or built by hand
         decoded = xr.decode_cf(xr.Dataset({"": variable}), decode_times=False, decode_timedelta=False)
         variable = decoded.variables[""]
     if variable.chunks is not None:
@@ -142,7 +140,8 @@ def _from_series(series: pd.Series) -> xr.DataArray:
     values = series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan)
     if isinstance(series.index, pd.MultiIndex):
         raise ValueError(f"the Series has a MultiIndex {series.index.names}; use `series.to_xarray()`")
-    coordinates = {_BARE_TIME: series.index.rename(_BARE_TIME)}
+    index = series.index.tz_convert(None) if getattr(series.index, "tz", None) else series.index
+    coordinates = {_BARE_TIME: index.rename(_BARE_TIME)}
     return xr.DataArray(values, coordinates, _BARE_TIME, series.name, dict(series.attrs))
 
 

@@ -6,9 +6,6 @@ import argparse
 
 from dtwowin._cli.info import describe, next_command
 from dtwowin._cli.inputs import add_input_arguments, printable, storage_options, table_options
-from dtwowin._engine.redaction import redact
-from dtwowin._io.convert import convert
-from dtwowin._io.opening import open_input
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> None:
     """Convert the inputs, then describe the new store."""
+    from dtwowin._engine.redaction import redact
+    from dtwowin._io.convert import convert
+    from dtwowin._io.opening import open_input
+
     options = storage_options(args)
     shown = redact(args.output, options)
     # Otherwise a forgotten output would make the last input the output.

@@ -11,9 +11,6 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from dtwowin._cli.inputs import TABLE_FLAGS, add_input_arguments, open_inputs, printable, storage_options
-from dtwowin._engine.redaction import redact
-from dtwowin._io.inventory import count_absent
-from dtwowin._io.time_axis import find_time_dim, read_time_axis
 
 _COUNTERS = ("record", "index", "sample", "step", "time step", "iteration")
 
@@ -45,6 +42,8 @@ def main(args: argparse.Namespace) -> None:
 
 def describe(dataset: xr.Dataset, dim: str | None, fs: float | None, count_chunks: bool = True) -> list[str]:
     """Return a table of the variables, and notes on whatever stands in the way of analysing them."""
+    from dtwowin._io.inventory import count_absent
+
     rows = [["variable", "dimensions", "type", "units", "rate", "chunks", "absent"]]
     notes = []
     known: dict[Any, _Timing] = {}
@@ -93,6 +92,8 @@ def next_command(
     flags: Sequence[tuple[str, object]] = (),
 ) -> list[str]:
     """Return lines that end in a `dtwowin run` command for the largest variables."""
+    from dtwowin._engine.redaction import redact
+
     arrays = [
         array
         for array in dataset.data_vars.values()
@@ -133,6 +134,8 @@ def next_command(
 
 
 def _timing(array: xr.DataArray, dim: Hashable | None, fs: float | None) -> _Timing:
+    from dtwowin._io.time_axis import find_time_dim, read_time_axis
+
     is_evident = True
     try:
         dim = find_time_dim(array) if dim is None else dim

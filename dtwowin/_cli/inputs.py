@@ -5,12 +5,12 @@ from __future__ import annotations
 import argparse
 import json
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from dtwowin._io.opening import open_input
-from dtwowin._io.table_options import TableOptions
+if TYPE_CHECKING:
+    from dtwowin._io.table_options import TableOptions
 
 # Each key is a field of TableOptions and, with hyphens, a flag.
 TABLE_FLAGS: dict[str, dict[str, Any]] = {
@@ -75,12 +75,16 @@ def storage_options(args: argparse.Namespace) -> dict[str, Any] | None:
 
 def table_options(args: argparse.Namespace) -> TableOptions:
     """Return the options for text tables given on the command line."""
+    from dtwowin._io.table_options import TableOptions
+
     given = {name: getattr(args, name) for name in TABLE_FLAGS}
     return TableOptions(**{**given, "missing": tuple(args.missing or ())})
 
 
 def open_inputs(args: argparse.Namespace) -> xr.Dataset:
     """Open the inputs lazily and, for a text table, print what was understood."""
+    from dtwowin._io.opening import open_input
+
     dataset = open_input(
         args.inputs,
         group=args.group,

@@ -22,7 +22,7 @@ class MatrixSum:
         self.shape = (*map(max, left.shape[:-2], right.shape[:-2]), left.shape[-1])
         self.order = [*shared, *rows, *columns]
         sizes = [math.prod(self.shape[axis] for axis in side) for side in (shared, rows, columns)]
-        self.hermitian = left.size == right.size and left.ctypes.data == right.ctypes.data
+        self.hermitian = sizes[0] == 1 and left.size == right.size and left.ctypes.data == right.ctypes.data
         self.total = np.zeros((self.shape[-1], *sizes), float if self.hermitian else complex)
 
     def _stacked(self, spectra: np.ndarray, side: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
     python tests/benchmarks/scale.py [CASE ...] [--folder DIR]
 
-The `large` case writes 32 GB, and `terabyte` takes a quarter of an hour.
+The `large` case writes 32 GB, `field` 11 GB, and `terabyte` takes a quarter of an hour.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import re
 import tempfile
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -164,19 +165,28 @@ def growth(folder):
         measure(f"A series of {4 * times} GiB, linked", folder, store, 1000 * MB, psd_error)
 
 
-def field(folder):
-    """The longer record is the shorter one ten times over."""
-    for times in (1, 10):
-        snapshots = {"x": moving_average(white((4097, 1, 256, 256), 0))}
-        store = linked_store(
-            folder / f"{times}.zarr", snapshots, 4096 * times, ("time", "row", "column"), shuffle=False
+def field(folder, grid=(256, 256), batch=128):
+    """Every snapshot is distinct."""
+
+    def write(array, index):
+        noise = [
+            white((1, *grid), index, 1),
+            white((batch - 1, *grid), index),
+            white((1, *grid), index + 1, 1),
+        ]
+        array[index * batch : (index + 1) * batch] = moving_average(np.concatenate(noise))
+
+    for length in (4096, 40960):
+        store = folder / f"{length}.zarr"
+        array = zarr.open_group(store).create_array(
+            "x",
+            shape=(length, *grid),
+            chunks=(1, *grid),
+            dtype="f4",
+            dimension_names=["time", "row", "column"],
         )
-        del snapshots
-        for title, options in (("defaults", {}), ("`max_lag=64`", {"max_lag": 64})):
-            linked = ", linked" * (times > 1)
-            measure(
-                f"{4096 * times} x 256 x 256{linked}, {title}", folder, store, 700 * MB, psd_error, **options
-            )
+        dask.compute(*(dask.delayed(partial(write, array))(index) for index in range(length // batch)))
+        measure(f"{length} x 256 x 256, one snapshot a chunk", folder, store, 700 * MB, psd_error)
 
 
 def chunks(folder):
