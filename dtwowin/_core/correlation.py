@@ -10,7 +10,7 @@ from dtwowin._core.omega import Hull, find_hull
 from dtwowin._core.partial import LagSums
 from dtwowin._core.recipe import Recipe
 from dtwowin._core.sums import ratio, total
-from dtwowin._core.windows import at_lags, non_negative_window
+from dtwowin._core.windows import WindowPair, at_lags, non_negative_window
 
 _VISIBLE = 1e-6  # where a super-window is smaller, the sums hold little but rounding
 
@@ -73,19 +73,22 @@ class Correlation:
     def stderr(self) -> np.ndarray:
         return self.gather(lambda sums: self._scatter[id(sums)].stderr)
 
+    def of_pairs(self, describe: Callable[[WindowPair, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Lay out a property of each pass's window pair along `lags`."""
+        return np.concatenate(
+            [describe(g.pair, g.shift + np.arange(-g.reach, g.reach + 1)) for g, _ in self._passes if g.pair]
+        )
+
+    @cached_property
+    def pair_window(self) -> np.ndarray:
+        return self.of_pairs(WindowPair.super_window)
+
     @cached_property
     def t_value(self) -> np.ndarray:
         t_value = self.recipe.test.t_value(self.values, self.stderr)
         if self.recipe.geometries[0].pair is None:
             return t_value
-        window = np.concatenate(
-            [
-                g.pair.super_window(g.shift + np.arange(-g.reach, g.reach + 1))
-                for g, _ in self._passes
-                if g.pair
-            ]
-        )
-        return np.where(abs(window) > _VISIBLE, t_value, np.nan)
+        return np.where(abs(self.pair_window) > _VISIBLE, t_value, np.nan)
 
     @cached_property
     def tested(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from dtwowin._core.partial import LagSums
 from dtwowin._core.recipe import EveryPair, Recipe
 from dtwowin._core.spectra import Spectra
 from dtwowin._core.sums import ratio, total
+from dtwowin._core.windows import WindowPair
 
 FINALIZE_VALUES = 2**17  # series times lags or frequencies, finished at once
 
@@ -151,31 +152,19 @@ class Estimate:
             self.main.strength > 1 if self.recipe.omega is None else inside(self.recipe.given, self.main.lags)
         )
 
-    def _for_each_pair(self, describe: str) -> np.ndarray:
-        return np.concatenate(
-            [
-                getattr(g.pair, describe)(np.arange(-g.reach, g.reach + 1) + g.shift)
-                for g in self.recipe.geometries
-            ]
-        )
-
     @property
     def pairs(self) -> np.ndarray:
         counts = self.main.gather(lambda sums: sums.tallies[0])
         return (
             counts
             if isinstance(self.recipe.method, EveryPair)
-            else counts * self._for_each_pair("pairs_per_block")
+            else counts * self.main.of_pairs(WindowPair.pairs_per_block)
         )
-
-    @cached_property
-    def _pair_window(self) -> np.ndarray:
-        return self._for_each_pair("super_window")
 
     @cached_property
     def super_window(self) -> np.ndarray:
         window = self.decision.windows.main
-        return window if isinstance(self.recipe.method, EveryPair) else window * self._pair_window
+        return window if isinstance(self.recipe.method, EveryPair) else window * self.main.pair_window
 
     @property
     def prewhitening_order(self) -> np.ndarray:
@@ -195,7 +184,7 @@ class Estimate:
     def _spectra(self) -> Spectra:
         pair = self.recipe.geometries[0].pair
         # What the pair adds to the variance, over what its super-window accounts for.
-        excess = 1.0 if pair is None else pair.relative_variance() / float(total(self._pair_window**2)[0])
+        excess = 1.0 if pair is None else pair.relative_variance() / float(total(self.main.pair_window**2)[0])
         return Spectra(
             self.recipe,
             self.products,
