@@ -3,6 +3,7 @@
 import contextlib
 import math
 import posixpath
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,9 @@ _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENC
 _BOOKKEEPING_PREFIXES = ("_Netcdf4", "_NCProperties", "_nc3_strict")
 # HDF5 keeps about this many bytes for each chunk that one read touches.
 _SELECTION_BYTES = 2**13
+# Handles on one file share a dataset's type, and text inside records points at the handle that came
+# first. HDF5 crashes on a read after that one closes, so such handles must never overlap in time.
+_ONE_HANDLE = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -59,8 +63,15 @@ class Hdf5Source:
         stored_here = dataset.chunks is None and not dataset.is_virtual and not dataset.external
         self.unwritten = numeric and stored_here and dataset.id.get_storage_size() == 0
         self.may_lack_chunks = self.seeks_absent or self.unwritten or shape != dataset.shape
+        self.has_variable_length = dataset.dtype.hasobject
 
     def pieces(self, box: Box, out: np.ndarray | None) -> Iterator[tuple[Box, np.ndarray | None]]:
+        if not self.has_variable_length:
+            return self._pieces(box)
+        with _ONE_HANDLE:  # all at once, since a paused generator would keep the lock
+            return iter(list(self._pieces(box)))
+
+    def _pieces(self, box: Box) -> Iterator[tuple[Box, np.ndarray | None]]:
         everything = tuple(slice(0, length) for length in box_shape(box))
         with _open(self.location) as file:
             dataset = file[self.path]
@@ -115,7 +126,7 @@ class Hdf5Source:
 
 
 def describe_hdf5(location: Location) -> Contents:
-    with _open(location) as file:
+    with _ONE_HANDLE, _open(location) as file:
         contents = Contents(groups={"": _attributes(file)})
         datasets: dict[str, Any] = {}
 
