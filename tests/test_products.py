@@ -147,6 +147,16 @@ def test_a_matrix_too_large_for_one_task_is_tiled():
     assert_close(dtwowin.csd_matrix(x, memory="43MB", **options), dtwowin.csd_matrix(x.compute(), **options))
 
 
+@pytest.mark.parametrize("kind", [float, complex])
+def test_many_sensors_against_many_in_each_of_several_runs(kind):
+    x = xr.concat([sensors(9, kind=kind), sensors(9, kind=kind) ** 2], "run").transpose("sensor", ...)
+    y = xr.DataArray(noise((2, 4000, 10), 5), dims=["run", "time", "point"])
+    found = dtwowin.csd_matrix(x, y, channel="sensor", omega=(-2, 5))
+    for run, sensor, point in (0, 0, 9), (1, 7, 2):
+        expected = dtwowin.csd(x[sensor, run], y[run, :, point], omega=(-2, 5))
+        assert_close(found.isel(run=run, sensor=sensor, point=point), expected)
+
+
 def test_a_few_sensors_against_a_field():
     x, field = sensors(3), xr.DataArray(noise((4000, 5, 4)), dims=["time", "y", "x"])
     found = dtwowin.csd_matrix(x, field.chunk(time=100), channel="sensor", omega=(0, 3))

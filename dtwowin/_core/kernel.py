@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.fft
@@ -106,13 +107,14 @@ class BlockProducts:
 
     def lag_sums(self, pair: RowPair, lags: np.ndarray) -> np.ndarray:
         """Hand over one sum, as circular lags."""
-        inverse = scipy.fft.irfft if self.real else scipy.fft.ifft
-        sums = [self.matrices.pop(pair).result()] if pair in self.matrices else []
-        sums += [self.totals.pop(pair)] if pair in self.totals else []
-        total = sum(sums[1:], sums[0])
-        rows = total if total.ndim > 2 and total.size > BAND_VALUES else total[None]
-        found = [inverse(row, self.size).take(lags, axis=-1, mode="wrap") for row in rows]
-        return np.stack(found, dtype=float if self.real else complex).reshape(*total.shape[:-1], -1)
+        inverse = partial(scipy.fft.irfft if self.real else scipy.fft.ifft, n=self.size)
+        sums = [self.matrices.pop(pair).lag_sums(inverse, lags)] if pair in self.matrices else []
+        if pair in self.totals:
+            total = self.totals.pop(pair)
+            rows = total if total.ndim > 2 and total.size > BAND_VALUES else total[None]
+            found = [inverse(row).take(lags, axis=-1, mode="wrap") for row in rows]
+            sums.append(np.stack(found, dtype=float if self.real else complex).reshape(*total.shape[:-1], -1))
+        return sum(sums[1:], sums[0])
 
     def _sum_over_blocks(self, left: np.ndarray, right: np.ndarray, blocks: int) -> np.ndarray:
         """The result is scratch memory."""

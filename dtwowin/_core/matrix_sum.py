@@ -1,6 +1,7 @@
 """The kernel's products where many series meet many: one matrix product a frequency."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -40,13 +41,26 @@ class MatrixSum:
                 b = self._stacked(right[..., band], -1).conj()
             self.total[band] += a @ b.swapaxes(-1, -2)
 
-    def result(self) -> np.ndarray:
-        """With the operands' axes, frequency last."""
-        total = self.total
-        if self.hermitian:
-            total = np.empty(total.shape, complex)
-            np.add(self.total, self.total.swapaxes(-1, -2), out=total.real)
-            np.subtract(self.total, self.total.swapaxes(-1, -2), out=total.imag)
-            total *= 0.5
-        layout = [len(self.order), *self.order]
-        return total.reshape([self.shape[axis] for axis in layout]).transpose(np.argsort(layout))
+    def lag_sums(self, inverse: Callable[[np.ndarray], np.ndarray], lags: np.ndarray) -> np.ndarray:
+        """With the operands' axes, and lag last. `inverse` takes the last axis to circular lags."""
+        _, shared, rows, columns = self.total.shape
+        found = None
+        for row in range(rows):
+            if self.hermitian:  # the lower triangle is the upper one, reversed in lag
+                upper, lower = self.total[:, :, row, row:].T, self.total[:, :, row:, row].T
+                spectra = np.empty(upper.shape, complex)
+                np.add(upper, lower, out=spectra.real)
+                np.subtract(upper, lower, out=spectra.imag)
+            else:
+                spectra = self.total[:, :, row].T
+            circular = inverse(spectra).swapaxes(0, 1)
+            if found is None:
+                found = np.empty((shared, rows, columns, lags.size), circular.dtype)
+            if self.hermitian:
+                found[:, row:, row] = circular.take(-lags, axis=-1, mode="wrap").conj() / 2
+                found[:, row, row:] = circular.take(lags, axis=-1, mode="wrap") / 2
+            else:
+                found[:, row] = circular.take(lags, axis=-1, mode="wrap")
+        assert found is not None
+        layout = [*self.order, len(self.order)]
+        return found.reshape(*(self.shape[axis] for axis in self.order), -1).transpose(np.argsort(layout))

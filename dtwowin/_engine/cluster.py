@@ -57,7 +57,9 @@ def task_budget(lazy: bool = True) -> int:
     budgets = [worker_budget(w["memory_limit"], w["nthreads"]) for w in workers or [] if w["memory_limit"]]
     if budgets:
         return min(budgets)
-    return min(_LOCAL_BUDGET, machine_memory() // (2 * CPU_COUNT if lazy else 2))
+    if not lazy:  # its tasks run one at a time
+        return min(2 * _LOCAL_BUDGET, machine_memory() // 2)
+    return min(_LOCAL_BUDGET, machine_memory() // (2 * CPU_COUNT))
 
 
 def machine_memory() -> int:

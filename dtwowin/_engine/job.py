@@ -90,7 +90,9 @@ class _Stream:
         self.held = Samples(wanted.start, ())
 
     def advance(self, wanted: slice) -> Samples:
-        if wanted.stop > self.held.stop:
+        if self.source.edges is None:  # in memory: one view, so that no seam has to be copied over
+            self.held = Samples(wanted.start, (self.source.read(self.tile, wanted.start, wanted.stop),))
+        elif wanted.stop > self.held.stop:
             self._drop_before(wanted.start)
             stop = wanted.stop
             if self.edges is not None:
