@@ -236,6 +236,22 @@ def test_the_figure_warns_where_omega_did_not_close(u, tmp_path):
     assert notes(mixed.isel(z=0).twowin.plot()) == []
 
 
+def test_a_lazy_spectrum_warns_too_and_is_read_once(u):
+    reads = []
+
+    def counted(array):
+        data = array.chunk().data
+        return array.copy(data=data.map_blocks(lambda block: reads.append(1) or block, meta=data))
+
+    tone = u + 10 * np.sin(u.time.values)
+    assert notes(dtwowin.psd(counted(tone))[:50].twowin.plot()) == ["Warning: Omega did not close"]
+    assert len(reads) == 1
+    assert notes(dtwowin.psd(xr.concat([u, u * np.nan], "z").chunk()).twowin.plot()) == []
+    mixed = dtwowin.psd(xr.concat([u, tone], "z").chunk())
+    assert notes(mixed.twowin.plot()) == ["Warning: Omega did not close"]
+    assert notes(mixed[0].twowin.plot()) == []
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("series", [1, 7])
 @pytest.mark.parametrize("value", [0.0, np.nan])

@@ -157,6 +157,14 @@ def test_many_sensors_against_many_in_each_of_several_runs(kind):
         assert_close(found.isel(run=run, sensor=sensor, point=point), expected)
 
 
+@pytest.mark.filterwarnings("error")
+def test_stacked_channels_keep_their_labels():
+    grid = xr.DataArray(noise((2, 3, 2000)), {"y": [1, 2], "z": [4, 5, 6]}, ["y", "z", "time"])
+    matrix = dtwowin.csd_matrix(grid.stack(point=["y", "z"]), omega=(-2, 2))
+    expected = dtwowin.csd(grid[1, 0], grid[0, 2], omega=(-2, 2))
+    assert_close(matrix.sel(point=(2, 4)).sel(point_2=(1, 6)), expected)
+
+
 def test_a_few_sensors_against_a_field():
     x, field = sensors(3), xr.DataArray(noise((4000, 5, 4)), dims=["time", "y", "x"])
     found = dtwowin.csd_matrix(x, field.chunk(time=100), channel="sensor", omega=(0, 3))

@@ -50,8 +50,7 @@ def series_sizes(signals: Sequence[Signal], time: Hashable, bare: bool) -> dict[
         if dim in first and dim in last and not first[dim].equals(last[dim]):
             raise ValueError(
                 f"x and y have different labels along {dim!r}; use `xr.align(x, y)`, or "
-                f"`y.drop_vars({dim!r})` "
-                "to pair them by position"
+                f"`y.drop_vars({dim!r})` to pair them by position"
             )
         if dim in ("lag", "frequency"):
             raise ValueError(f"the input has a dimension {dim!r}, which results use; rename it")

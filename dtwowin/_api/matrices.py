@@ -41,8 +41,7 @@ def _require_few(count: int, product: str) -> None:
     if count > MOST_CHANNELS:
         raise ValueError(
             f"{product} takes at most {MOST_CHANNELS} channels, and the input has {count}; subsample "
-            "them, or "
-            "project the field on its leading POD modes first"
+            "them, or project the field on its leading POD modes first"
         )
 
 
@@ -104,7 +103,7 @@ def csd_matrix_request(
                 output_dtypes=[complex],
             )
             matrix = matrix.copy(data=projected.transpose(*matrix.dims).data)
-        return result.assign(csd=matrix).transpose(..., *sides, "frequency")
+        return result.assign(csd=matrix.variable).transpose(..., *sides, "frequency")
 
     return _square_request(inputs, name).then(finish, channel=str(name), positive=int(positive))
 

@@ -117,8 +117,7 @@ class Settings:
         if not 1 <= lag <= most:
             raise ValueError(
                 f"max_lag={self.max_lag!r} is {lag} samples; give a positive value of at most "
-                f"{most * axis.step:.6g} "
-                f"(the record has {samples} samples, and the limit is {LONGEST_REACH})"
+                f"{most * axis.step:.6g} (the record has {samples} samples, and the limit is {LONGEST_REACH})"
             )
         return lag
 
@@ -136,9 +135,8 @@ class Settings:
             raise ValueError(f"taper={self.method.taper!r} is too long: {record}; use at most half of that")
         if recipe.reach > LONGEST_REACH:
             raise ValueError(
-                f"these settings need {2 * recipe.reach} lags at once, and the limit is "
-                f"{2 * LONGEST_REACH}; narrow "
-                f"omega={self.omega!r} or split it into intervals, or shorten max_lag or the windows"
+                f"these settings need {2 * recipe.reach} lags at once, and the limit is {2 * LONGEST_REACH}; "
+                f"narrow omega={self.omega!r} or split it into intervals, or shorten max_lag or the windows"
             )
         if any(geometry.pair is not None and not geometry.blocks for geometry in recipe.geometries):
             raise ValueError(

@@ -116,10 +116,10 @@ def cost_notes(request: Request) -> tuple[str, ...]:
     geometries, tiles = job.recipe.geometries, costs.tile_count(job, layout.tile)
     size, read = costs.input_bytes(job), costs.read_bytes(job, layout)
     if read > _NOTABLE_AMPLIFICATION * size:
-        causes = [f"the {len(geometries)} distant intervals of Omega each take a pass"] * (
-            len(geometries) > 1
-        )
-        if costs.splits_chunks(job, layout.tile):
+        causes = []
+        if len(geometries) > 1:
+            causes.append(f"the {len(geometries)} distant intervals of Omega each take a pass")
+        if any(costs.splits_chunks(source, layout.tile) for source in job.sources):
             cheaper = ", or ask for psd or csd alone" if "csd_stderr" in job.recipe.outputs else ""
             causes.append(
                 f"a chunk has more series than fit the budget, so raise memory or lower max_lag{cheaper}"

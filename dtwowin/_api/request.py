@@ -36,8 +36,7 @@ UNCLOSED = (
 )
 UNRELIABLE = (
     "the delay is not reliable in {count} of {total} series: the correlation has no significant peak "
-    "inside the "
-    "lags searched. Raise max_lag if the delay may be longer."
+    "inside the lags searched. Raise max_lag if the delay may be longer."
 )
 _FLAGS = {"omega_closed": UNCLOSED, "delay_reliable": UNRELIABLE}
 
@@ -151,8 +150,8 @@ class Request:
         if needed > self.budget:
             raise ValueError(
                 f"the checkpoint's tasks need {format_bytes(needed)}, and the budget is "
-                f"{format_bytes(self.budget)}; "
-                "give the workers as much memory as before, or name another folder"
+                f"{format_bytes(self.budget)}; give the workers as much memory as before, or name "
+                "another folder"
             )
         return replace(self, layout=layout)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dtwowin._core.grid import Grid, both_sides
-from dtwowin._core.omega import Hull, find_hull
+from dtwowin._core.omega import Hull, find_hull, inside
 from dtwowin._core.partial import LagSums
 from dtwowin._core.recipe import Recipe
 from dtwowin._core.sums import ratio, total
@@ -65,6 +65,16 @@ class Correlation:
         """An auto-correlation at lag zero."""
         return self.values[..., self.lags.size // 2, None].real
 
+    @property
+    def deviation(self) -> np.ndarray:
+        """Rooted before any product is formed, since variances can be near 1e-200."""
+        return np.sqrt(self.variance.clip(0))
+
+    @cached_property
+    def shown(self) -> np.ndarray:
+        """Which lags are on the result's axis. The rest are room for prewhitening."""
+        return inside(self.recipe.shown, self.lags)
+
     @cached_property
     def _scatter(self) -> dict:
         return {id(sums): sums.scatter_of(self.index) for _, sums in self._passes}
@@ -93,12 +103,9 @@ class Correlation:
     @cached_property
     def tested(self) -> np.ndarray:
         """Which lags count towards Omega, and so towards the correction for testing many."""
-        recipe = self.recipe
-        if recipe.finds_omega:
-            return abs(self.lags) <= recipe.limit
-        return (
-            np.ones(self.lags.size, bool) if self.is_auto and self.index else np.isin(self.lags, recipe.lags)
-        )
+        if self.recipe.finds_omega:
+            return abs(self.lags) <= self.recipe.limit
+        return np.ones(self.lags.size, bool) if self.is_auto and self.index else self.shown
 
     @cached_property
     def strength(self) -> np.ndarray:
@@ -136,8 +143,7 @@ class Correlation:
         overlap = total(
             ratio(left.values, left.variance) * ratio(right.values, right.variance).conj() * damping
         )
-        scale = np.sqrt(left.variance.clip(0)) * np.sqrt(right.variance.clip(0))
-        return scale * np.sqrt(ratio(abs(overlap), samples))
+        return left.deviation * right.deviation * np.sqrt(ratio(abs(overlap), samples))
 
     @cached_property
     def testable(self) -> np.ndarray:

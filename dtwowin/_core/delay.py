@@ -7,7 +7,6 @@ import scipy.fft
 
 from dtwowin._core.correlation import Correlation
 from dtwowin._core.moments import squared
-from dtwowin._core.omega import runs_of
 from dtwowin._core.recipe import Recipe
 from dtwowin._core.sums import ratio, total
 from dtwowin._core.windows import flat_top
@@ -26,17 +25,16 @@ class Peak(NamedTuple):
 
 def find_peak(recipe: Recipe, main: Correlation) -> Peak:
     lags, chance = recipe.lags, main.chance_level
-    shown = np.isin(main.lags, lags)
-    values, trust = main.values[..., shown], main.trust[..., shown]
+    values, trust = main.values[..., main.shown], main.trust[..., main.shown]
     if recipe.variant == "phat":
-        values = _phase_transform(values * trust**2, lags)
+        values = _phase_transform(recipe, values * trust**2)
         power = squared(values)
         rest = total(power) - power.max(axis=-1, keepdims=True)
         chance = np.sqrt(ratio(rest, _PHAT_SHARE * total(trust > 0)))
     score = abs(values) * trust
     best = score.argmax(axis=-1, keepdims=True)
     height = np.take_along_axis(score, best, axis=-1)
-    ends = np.isin(lags, np.ravel(runs_of(np.ones(lags.size, bool), lags)))
+    ends = np.isin(lags, recipe.shown)
     beside = np.take_along_axis(
         np.broadcast_to(trust, score.shape), np.clip(best + np.array([-1, 1]), 0, lags.size - 1), axis=-1
     )
@@ -45,10 +43,10 @@ def find_peak(recipe: Recipe, main: Correlation) -> Peak:
     return Peak(lag, ~np.isnan(lag) & (height > recipe.test.normal_critical(lags.size) * chance))
 
 
-def _phase_transform(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+def _phase_transform(recipe: Recipe, values: np.ndarray) -> np.ndarray:
     """Give every frequency the same weight, which sharpens the direct path against its echoes."""
-    result = np.empty_like(values)
-    for lo, hi in runs_of(np.ones(lags.size, bool), lags):
+    result, lags = np.empty_like(values), recipe.lags
+    for lo, hi in recipe.shown:
         run = (lags >= lo) & (lags <= hi)
         edge = (hi - lo) // 8
         spectrum = scipy.fft.fft(

@@ -108,7 +108,7 @@ class Estimate:
     def output(self, name: str) -> np.ndarray:
         values = getattr(self._spectra if OUTPUTS[name].axis == "frequency" else self, name)
         if OUTPUTS[name].axis == "lag":
-            shown = np.isin(self.main.lags, self.recipe.lags)
+            shown = self.main.shown
             values = np.broadcast_to(values, (*values.shape[:-1], shown.size))[..., shown]
             if self.recipe.auto and not self.main.is_auto:  # distant intervals, each with its mirror image
                 mirror = values[..., ::-1]
@@ -135,8 +135,7 @@ class Estimate:
 
     @property
     def coefficient(self) -> np.ndarray:
-        deviations = [np.sqrt(auto.variance.clip(0)) for auto in (self.autos[0], self.autos[-1])]
-        return ratio(self.correlation, deviations[0] * deviations[1], np.nan)
+        return ratio(self.correlation, self.autos[0].deviation * self.autos[-1].deviation, np.nan)
 
     @property
     def correlation_stderr(self) -> np.ndarray:

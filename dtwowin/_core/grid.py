@@ -1,5 +1,6 @@
 """From lags to frequencies."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ class Grid(NamedTuple):
         folded = np.zeros((*values.shape[:-1], self.size), values.dtype)
         wrapped = lags % self.size
         breaks = [0, *np.flatnonzero(np.diff(wrapped) != 1) + 1, lags.size]
-        for first, last in zip(breaks, breaks[1:], strict=False):  # noqa: RUF007
+        for first, last in itertools.pairwise(breaks):
             folded[..., wrapped[first] : wrapped[first] + last - first] += values[..., first:last]
         return scipy.fft.rfft(folded) if self.half else scipy.fft.fft(folded)
 

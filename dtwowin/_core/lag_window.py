@@ -227,5 +227,5 @@ def _given(scrutiny: Scrutiny) -> LagWindow:
         auto = per_series(partial(_top_about, method, scrutiny.autos[0].lags), 0, half, widen)
     else:
         window, auto = per_series(tops_on_omega, widen), np.ones(1)
-    decision = LagWindow(Windows(window * np.isin(lags, recipe.lags), auto), _YES)
+    decision = LagWindow(Windows(window * scrutiny.main.shown, auto), _YES)
     return _with_filters(decision, scrutiny, whitened)

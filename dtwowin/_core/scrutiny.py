@@ -161,7 +161,7 @@ class Scrutiny:
         for index in self._used:
             product, (left, right) = self.products[index], self.sides[index]
             lags, level = product.lags, self._level(index, whitened)
-            scale = np.sqrt(abs(self.autos[left].variance)) * np.sqrt(abs(self.autos[right].variance))
+            scale = self.autos[left].deviation * self.autos[right].deviation
             values = ratio(self._values(index, whitened), scale) * np.sqrt(product.weights)
             outside = _bump(lags, 0, limit) * (1 - windows[index > 0])
             nearby = per_series(partial(_bump, lags), 0 if product.is_auto else hull.middle, reach)

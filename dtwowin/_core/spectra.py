@@ -113,9 +113,7 @@ class Spectra:
         """By formula, since cutting a steep signal into batches adds leakage that the whole record lacks."""
         decision, power = self.decision, self._cross
         left, right = decision.filters
-        scale = np.sqrt(left.residual * self.autos[0].variance) * np.sqrt(
-            right.residual * self.autos[-1].variance
-        )
+        scale = np.sqrt(left.residual * right.residual) * self.autos[0].deviation * self.autos[-1].deviation
         level = abs(power) if self.main.is_auto else scale / abs(self._responses[0] * self._responses[1])
         coherent = squared(ratio(abs(power), level))
         lags = total(decision.windows.main**2)

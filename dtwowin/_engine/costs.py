@@ -30,8 +30,8 @@ def tile_count(job: Job, tile: Sequence[int]) -> int:
     return math.prod(math.ceil(n / size) for n, size in zip(job.shape, tile, strict=True))
 
 
-def splits_chunks(job: Job, tile: Sequence[int]) -> bool:
-    return any(size < chunk_length(source, axis) for source in job.sources for axis, size in enumerate(tile))
+def splits_chunks(source: Source, tile: Sequence[int]) -> bool:
+    return any(size < chunk_length(source, axis) for axis, size in enumerate(tile))
 
 
 def own_shape(source: Source, tile: Sequence[int]) -> tuple[int, ...]:

@@ -86,9 +86,9 @@ class _Builder:
             leaves = [self.add(stage, function, *arguments, *g) if len(g) > 1 else g[0] for g in groups]
         return leaves[0]
 
-    def delivery(self, index: int, tile: Box, start: int, stop: int) -> Task | None:
+    def delivery(self, source: Source, tile: Box, start: int, stop: int) -> Task | None:
         """The chunks of a Dask source that a range needs. A halo is cut off first, so little travels."""
-        job, source = self.job, self.job.sources[index]
+        job = self.job
         if not source.through_dask:
             return None
         spans = [
@@ -116,11 +116,8 @@ class _Builder:
 
     def reduced(self, number: int, tile: Box) -> TaskRef:
         leaves = []
-        through_dask = [
-            i for i, _ in enumerate(self.job.sources) if any(s.through_dask for s in self.job.sources)
-        ]
         for order, (start, stop) in enumerate(itertools.pairwise(self.layout.edges)):
-            delivered = [self.delivery(index, tile, start, stop) for index in through_dask]
+            delivered = [self.delivery(source, tile, start, stop) for source in self.job.sources]
             leaves.append(
                 self.add("reduce", _reduce, self.shared, f"{number}-{order}", tile, start, stop, *delivered)
             )
@@ -187,6 +184,29 @@ def lazy_outputs(
         chunks = (*series, *((n,) for n in trailing))
         outputs[output] = da.Array(own, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
     return outputs
+
+
+def _closure(outputs: dict[str, np.ndarray]) -> np.ndarray:
+    closed = outputs.get("omega_closed")
+    if closed is None:
+        return np.zeros((1, 2), int)
+    values = next(values for values in outputs.values() if values.dtype.kind in "fc")
+    return np.array([[np.count_nonzero(~closed & ~np.isnan(values).all(axis=-1)), closed.size]])
+
+
+def closure_behind(array: da.Array) -> da.Array | None:
+    """Of the series that are finished on the way to `array`: how many have an open Omega, and how many exist.
+
+    A lone variable cannot carry the flag as a coordinate, since xarray would compute it in any arithmetic.
+    """
+    needed = array.dask.cull(set(dask.core.flatten(array.__dask_keys__())))
+    tiles = [key for key in needed if isinstance(key, tuple) and str(key[0]).startswith("twowin-finish-")]
+    if not tiles:
+        return None
+    name = f"closure-{uuid.uuid4().hex}"
+    layer: dict = {(name, i, 0): Task((name, i, 0), _closure, TaskRef(tile)) for i, tile in enumerate(tiles)}
+    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
+    return da.Array(graph, name, ((1,) * len(tiles), (2,)), meta=np.empty((0, 0), int)).sum(axis=0)
 
 
 def eager_outputs(job: Job, layout: Layout) -> dict[str, np.ndarray]:

@@ -139,11 +139,8 @@ def _pieces(
 
 def reduce_range(job: Job, layout: Layout, tile: Box, start: int, stop: int, *delivered: Any) -> Partials:
     """Read one range of one tile, with its halo, and reduce it. `delivered` has the Dask sources' chunks."""
-    if delivered:
-        arrays = zip(job.sources, delivered, strict=True)
-        job = replace(
-            job, sources=tuple(replace(s, array=Delivered(a)) if s.array is None else s for s, a in arrays)
-        )
+    pairs = zip(job.sources, delivered, strict=True)
+    job = replace(job, sources=tuple(s if a is None else replace(s, array=Delivered(a)) for s, a in pairs))
     return tuple(_reduce_pass(job, layout, geometry, tile, start, stop) for geometry in job.recipe.geometries)
 
 

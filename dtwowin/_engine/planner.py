@@ -12,10 +12,12 @@ from dtwowin._engine.costs import (
     input_bytes,
     read_bytes,
     sample_bytes,
+    splits_chunks,
     task_bytes,
     tile_count,
 )
 from dtwowin._engine.job import Job, Layout, marks
+from dtwowin._engine.sources import Source
 
 TASK_BYTES = (2**24, 2**28)  # of input a task: enough to hide the scheduler, little enough to share out
 SLAB_BYTES = 2**25
@@ -28,9 +30,7 @@ _MANY_CHUNKS = 20_000  # more Dask tasks than this are worth folding into ours
 def plan_layout(job: Job, budget: int) -> tuple[Job, Layout]:
     """The layout, and the job with any Dask sources that would hold up the scheduler or memory folded in."""
     layout = _best_layout(job, budget)
-    costly = [
-        source.through_dask and _is_costly(job, index, layout) for index, source in enumerate(job.sources)
-    ]
+    costly = [source.through_dask and _is_costly(source, layout) for source in job.sources]
     if any(costly):
         sources = tuple(
             source.replayed() if fold else source for source, fold in zip(job.sources, costly, strict=True)
@@ -42,11 +42,10 @@ def plan_layout(job: Job, budget: int) -> tuple[Job, Layout]:
     return job, layout
 
 
-def _is_costly(job: Job, index: int, layout: Layout | None) -> bool:
-    source = job.sources[index]
+def _is_costly(source: Source, layout: Layout | None) -> bool:
     if layout is None or (source.array.npartitions > _MANY_CHUNKS and chunk_bytes(source) < TASK_BYTES[0]):
         return True
-    return any(size < chunk_length(source, axis) for axis, size in enumerate(layout.tile))
+    return splits_chunks(source, layout.tile)
 
 
 def _refusal(job: Job, budget: int) -> str:

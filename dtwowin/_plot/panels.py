@@ -1,9 +1,11 @@
 """What to draw for a result: which variables, against which dimensions. Nothing here needs Matplotlib."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -182,7 +184,15 @@ def is_numeric(data: xr.Dataset, dim: Hashable) -> bool:
 
 def load_once(panels: list[Panel]) -> list[Panel]:
     """Compute what is drawn, all together, since the variables of a lazy result share one pass."""
-    loaded = panels[0].data[list(dict.fromkeys(name for panel in panels for name in panel.needs))].compute()
+    from dtwowin._engine.graph import closure_behind
+
+    wanted, main = list(dict.fromkeys(name for panel in panels for name in panel.needs)), panels[0].values
+    lacks_flag = main.chunks is not None and "omega_closed" not in panels[0].data
+    loaded, closure = dask.compute(panels[0].data[wanted], closure_behind(main.data) if lacks_flag else None)
+    # With fewer series drawn than finished, the open ones may not be among them.
+    series = math.prod(size for dim, size in main.sizes.items() if dim not in ("lag", "frequency"))
+    if closure is not None and closure[0] and closure[1] - closure[0] < series:
+        loaded[main.name] = loaded[main.name].assign_attrs(omega_closed=0)
     ordered = {dim for panel in panels for dim in (panel.along, panel.across if panel.is_map else None)}
     for dim in ordered & set(loaded.coords):
         if is_numeric(loaded, dim):
