@@ -36,6 +36,22 @@ def test_steep_spectra_are_positive_and_accurate_down_to_the_floor(name, dtype):
     assert ours <= 1.5 * welch
 
 
+@pytest.mark.filterwarnings("ignore:Omega did not")
+@pytest.mark.parametrize("name", cases.LOW_PASSES)
+def test_a_short_record_of_a_steep_spectrum_does_not_leak(name):
+    ours, welch, *_ = cases.low_pass_case(name, np.float64, 512, 0)
+    assert ours <= 1.5 * welch
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("samples", [200, 500, 20_000])
+def test_an_omega_as_long_as_the_record_still_gives_a_spectrum(samples):
+    x, omega = noise((8, samples)), (1 - samples, samples - 1)
+    for y in None, x.copy():
+        spectrum = dtwowin.csd(x, y, omega=omega, average_over=0)
+        assert spectrum.values.real.mean() == pytest.approx(2, rel=0.1)
+
+
 def test_prewhitening_is_what_mends_a_steep_spectrum_under_a_given_omega():
     def power(frequencies):
         return cases.LOW_PASSES["Butterworth"](frequencies) + cases.FLOOR

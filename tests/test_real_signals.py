@@ -126,8 +126,9 @@ def test_the_ecog_trials_cohere_at_24_hertz_but_not_at_8(shared_data):
     x, y = (xr.DataArray(record[name], dims=["trial", "time"]) for name in ("E1", "E2"))
     options = {"fs": 500, "average_over": "trial", "nfft": 500}
     assert dtwowin.psd(x, **options).idxmax() == 8
-    found = dtwowin.coherence(x, y, max_lag=0.99, **options)
-    assert found.idxmax() == 24 and found.sel(frequency=24) > 0.15 and found.sel(frequency=8) < 0.03
+    for max_lag, least in (None, 0.17), (0.99, 0.3):
+        found = dtwowin.coherence(x, y, max_lag=max_lag, **options)
+        assert found.idxmax() == 24 and found.sel(frequency=24) > least and found.sel(frequency=8) < 0.03
     listed = dtwowin.coherence(x, y, method=dtwowin.Welch(1, "boxcar"), **options)
     assert listed.sel(frequency=[24, 8]).values == pytest.approx([0.598, 0.019], abs=0.001)
 

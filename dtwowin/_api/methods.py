@@ -281,7 +281,8 @@ class Trimmed(Method):
         least 8 samples.
     taper : number or duration, optional
         The length of the smooth rise of the samples' weights at each end of the record. By default 1/32 of
-        the record, and at most 4096 samples. Zero gives the plain mean of lag products.
+        the record, and at most 4096 samples; records of 160 to 2560 samples get more, up to 80. Zero gives
+        the plain mean of lag products.
     prewhiten : "auto", bool or int, default "auto"
         Whether to flatten the spectrum with an autoregressive filter before windowing. "auto" does so for
         the series that gain from it. A number is the filter's order; True means 32.

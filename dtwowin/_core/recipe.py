@@ -45,6 +45,14 @@ def default_max_lag(samples: int) -> int:
     return max(1, min(1024, max(256, round(3 * math.sqrt(samples))), samples // 2))
 
 
+def default_taper(samples: int) -> int:
+    """Under 80 samples, the rise lets a steep spectrum's peak leak over its floor.
+
+    The shortest records cannot spare that many, so theirs grows towards it.
+    """
+    return max(min(samples // 32, 4096), min((samples - 128) // 5, 80))
+
+
 @dataclass(frozen=True, eq=False)
 class Recipe:
     samples: int
@@ -184,7 +192,7 @@ class Recipe:
         if isinstance(self.method, EveryPair):
             lo, hi = self.shown[index]
             room = self.order if self.wants(_SPECTRA) else 0
-            taper = min(self.samples // 32, 4096) if self.method.taper is None else self.method.taper
+            taper = default_taper(self.samples) if self.method.taper is None else self.method.taper
             return make((lo + hi) // 2, max(1, (hi - lo + 1) // 2 + room), taper=taper)
         if isinstance(self.method, WindowPair):
             return make(self.method.shift, self.method.reach, pair=self.method)

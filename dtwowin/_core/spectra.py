@@ -46,7 +46,9 @@ class Spectra:
         if decision.smooth is not None:
             smooth = self.grid.transform(product.values * decision.smooth[index > 0], product.lags)
             spectrum = np.where(decision.leaky, smooth, spectrum)
-        unknown = ((product.weights == 0) & (window > 1e-6)).any(axis=-1, keepdims=True)
+        # The taper leaves the longest lags no weight. Like those beyond the record, they count as zero.
+        possible = abs(product.lags) < self.recipe.samples - self.recipe.geometries[0].taper // 4
+        unknown = ((product.weights == 0) & possible & (window > 1e-6)).any(axis=-1, keepdims=True)
         if (unknown & (product.size > 0)).any():
             warnings.warn(
                 "the gaps leave some lags without a pair, so those spectra are NaN; thin or fill the signal",

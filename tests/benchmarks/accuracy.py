@@ -14,7 +14,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import accuracy_cases as cases
 
-LENGTHS = {"2^12": 2**12, "2^14": 2**14, "2^17": 2**17, "2^20": 2**20}
+LENGTHS = {f"2^{power}": 2**power for power in (8, 9, 10, 12, 14, 17, 20)}
 SIGNALS = {"The paper's pair": cases.paper_case}
 SIGNALS |= {name: partial(cases.autoregression_case, name) for name in cases.AUTOREGRESSIONS}
 SIGNALS |= {f"{name}, float32": partial(cases.low_pass_case, name, np.float32) for name in cases.LOW_PASSES}
@@ -24,7 +24,8 @@ def cell(case, samples, records):
     """The ratio of the mean errors, and the worst single record's."""
     ours, welch = np.transpose([case(samples, seed)[:2] for seed in range(records)])
     mean = ours.mean() / welch.mean()
-    return (f"**{mean:.2f}**" if mean > 1 else f"{mean:.2f}") + f" ({(ours / welch).max():.2f})"
+    text, worst = (f"{value:.{2 if value < 10 else 0}f}" for value in (mean, (ours / welch).max()))
+    return f"**{text}** ({worst})" if mean > 1 else f"{text} ({worst})"
 
 
 def main():
