@@ -33,6 +33,22 @@ LOW_PASSES = {
 }
 
 
+def _butterworth(order, edges, kind, floor):
+    sos = scipy.signal.butter(order, edges, kind, fs=1, output="sos")
+    return lambda frequencies: _gain(sos, frequencies) + floor
+
+
+OTHER_SPECTRA = {
+    "High-pass, 80 dB": _butterworth(6, 0.1, "highpass", 1e-8),
+    "Band-pass, 70 dB": _butterworth(4, [0.1, 0.12], "bandpass", 1e-7),
+    "Narrow low-pass, 100 dB": _butterworth(4, 0.005, "lowpass", 1e-10),
+    "Brick wall, 60 dB": lambda f: (f < 0.2) + 1e-6,
+    "Notch": _butterworth(2, [0.1, 0.11], "bandstop", 1e-4),
+    "Pink noise": lambda f: 1 / (f + 1e-4),
+    "An echo after 150 samples": lambda f: abs(1 + 0.7 * np.exp(-2j * np.pi * 150 * f)) ** 2,
+}
+
+
 def shaped_noise(power, samples, seed):
     """A stretch of a longer periodic signal, so that its ends do not meet."""
     white = np.fft.rfft(noise(2 * samples, seed))
@@ -80,6 +96,12 @@ def low_pass_case(name, dtype, samples, seed):
 
     x = shaped_noise(power, samples, seed).astype(dtype)
     return errors(x, None, one_sided(power(FREQUENCIES), FREQUENCIES), percentile_error)
+
+
+def other_case(name, samples, seed):
+    power = OTHER_SPECTRA[name]
+    truth = one_sided(power(FREQUENCIES), FREQUENCIES)
+    return errors(shaped_noise(power, samples, seed), None, truth, percentile_error)
 
 
 def false_alarm_rate(runs, **options):

@@ -52,6 +52,33 @@ def test_an_omega_as_long_as_the_record_still_gives_a_spectrum(samples):
         assert spectrum.values.real.mean() == pytest.approx(2, rel=0.1)
 
 
+def records(name, samples, count):
+    power = cases.OTHER_SPECTRA[name]
+    x = np.stack([cases.shaped_noise(power, samples, seed) for seed in range(count)])
+    return x, lambda result: one_sided(power(result.frequency.values), result.frequency.values)
+
+
+def test_an_echo_closes_and_keeps_the_depth_of_its_comb():
+    x, truth = records("An echo after 150 samples", 2**18, 5)
+    for y in None, x.copy():
+        result = dtwowin.estimate(x, y)
+        assert result.omega_closed.all()
+        assert np.percentile(abs(result.csd / truth(result) - 1), 90) < 0.2
+
+
+def test_no_bin_of_a_narrow_stop_band_is_far_too_high():
+    x, truth = records("High-pass, 80 dB", 2**18, 6)
+    found = dtwowin.psd(x)
+    assert (found / truth(found)).max() < 5
+
+
+@pytest.mark.filterwarnings("ignore:Omega did not")
+def test_a_record_of_few_correlation_times_keeps_its_peak():
+    x, truth = records("Narrow low-pass, 100 dB", 2**12, 6)
+    found = dtwowin.psd(x)
+    assert (found / truth(found)).sel(frequency=0.002, method="nearest").min() > 0.25
+
+
 def test_prewhitening_is_what_mends_a_steep_spectrum_under_a_given_omega():
     def power(frequencies):
         return cases.LOW_PASSES["Butterworth"](frequencies) + cases.FLOOR
@@ -140,3 +167,28 @@ def test_the_error_of_a_floor_is_not_inflated_by_a_tone_far_above_it():
         frequency=slice(0.1, 0.49)
     )
     assert result.csd_stderr.median() == pytest.approx(result.csd.std().item(), rel=0.25, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:Omega did not")
+@pytest.mark.parametrize("samples", [500, 800])
+def test_a_lone_echo_in_a_short_record_stays_under_the_window(samples):
+    source = noise((30, samples + 60))
+    x, y = source[:, 60:], source[:, 55:-5] + 0.7 * source[:, :-60] + noise((30, samples), 1)
+    assert dtwowin.estimate(x, y).super_window.sel(lag=-60).min() > 0.5
+
+
+@pytest.mark.filterwarnings("ignore:Omega did not")
+def test_the_means_of_many_short_trials_do_not_move_the_window_off_the_delay():
+    source = noise((8, 1000, 120))
+    x, y = source[..., 20:], source[..., :-20] + noise((8, 1000, 100), 1)
+    assert abs(dtwowin.coherence(x, y, average_over=1).median("frequency") - 0.5).max() < 0.03
+
+
+@pytest.mark.parametrize(("samples", "gaps"), [(2000, 1), (50_000, 1), (50_000, 50)])
+def test_the_errors_cover_what_a_few_gaps_leak_into_a_steep_floor(samples, gaps):
+    b, a = scipy.signal.butter(4, 0.2)
+    x = np.stack([filtered(b, a, samples, seed) for seed in range(20)]) + 1e-3 * noise((20, samples), 99)
+    x[:, np.random.default_rng(0).choice(np.arange(200, samples - 200), gaps)] = np.nan
+    floor = dtwowin.estimate(x, nfft=128).sel(frequency=0.40625)
+    scores = (floor.csd - filter_psd(b, a, np.array([0.40625])).item() - 2e-6) / floor.csd_stderr
+    assert 0.3 < np.sqrt((scores**2).mean()) < 2

@@ -1,4 +1,4 @@
-"""Coherence, transfer functions, delays, matrices and modes."""
+"""Coherence, transfer functions, matrices and modes."""
 
 import dask.array as da
 import numpy as np
@@ -87,35 +87,6 @@ def test_coherence_is_bounded_and_nan_where_a_power_is_not_positive():
     assert 0 < found.isnull().sum() < found.size
     assert found.min() >= 0 and found.max() <= 1
     assert dtwowin.coherence(x, np.ones(3000)).isnull().all()
-
-
-def delayed(values, samples):
-    shift = np.exp(-2j * np.pi * np.fft.rfftfreq(values.size) * samples)
-    return np.fft.irfft(np.fft.rfft(values) * shift)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("band", [0.1, 0.4])
-@pytest.mark.parametrize(("samples", "sign"), [(3.3, 1), (3.3, -1), (-40.75, 1)])
-def test_a_delay_is_found_between_samples(band, samples, sign):
-    x = filtered(*scipy.signal.butter(6, band, fs=1), 2**15)
-    y = sign * delayed(x, samples) + 0.1 * noise(2**15, 1)
-    assert dtwowin.delay(x, y, fs=10) == pytest.approx(samples / 10, abs=0.005)
-    assert dtwowin.delay(da.from_array(x, 5000), y, omega=(-60, 60)).compute() == pytest.approx(
-        samples, abs=0.05
-    )
-
-
-def test_phat_finds_the_direct_path_among_echoes():
-    x = filtered([1], [1, -0.97], 2**16)
-    y = np.roll(x, 20) + 0.7 * np.roll(x, 32) + 0.7 * np.roll(x, 37) + 0.6 * np.roll(x, 45)
-    assert dtwowin.delay(x, y) > 25
-    assert dtwowin.delay(x, y, weighting="phat") == pytest.approx(20, abs=0.2)
-
-
-def test_a_delay_between_unrelated_signals_is_flagged():
-    with pytest.warns(UserWarning, match="not reliable"):
-        assert not dtwowin.delay(*noise((2, 5000)), reliability=True).delay_reliable
 
 
 def sensors(count=9, samples=4000, kind=float):

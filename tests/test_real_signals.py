@@ -102,7 +102,14 @@ def test_the_oscilloscope(run):
     assert result.attrs["samples"] == 8192 and result.attrs["fs"] == pytest.approx(125e3)
 
 
-@pytest.mark.parametrize("max_lag", [200, 400])
+@pytest.mark.parametrize("max_lag", [600, 800])
+def test_the_bridge_does_not_ring_where_its_correlation_sinks_into_noise(shared_data, max_lag):
+    power = dtwowin.psd(scipy.io.loadmat(shared_data / "BridgeData.mat")["rz"], fs=15, max_lag=max_lag)
+    peaks = clear_peaks(power.sum("dim_0").sel(frequency=slice(0.15, 0.5)), 2)
+    assert peaks == pytest.approx([0.2046, 0.3189, 0.4391], abs=0.002)
+
+
+@pytest.mark.parametrize("max_lag", [200, 300, 400])
 def test_the_bridges_modes(shared_data, max_lag):
     bridge = scipy.io.loadmat(shared_data / "BridgeData.mat")
     frequencies = [0.2046, 0.3189, 0.4391]

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from dtwowin._core.grid import Grid, both_sides
-from dtwowin._core.omega import Hull, find_hull, inside
+from dtwowin._core.omega import CERTAIN, Hull, find_hull, inside
 from dtwowin._core.partial import LagSums
 from dtwowin._core.recipe import Recipe
 from dtwowin._core.sums import ratio, total
 from dtwowin._core.windows import WindowPair, at_lags, non_negative_window
 
+_BEYOND_DOUBT = 1.25  # times the normal critical value
 _VISIBLE = 1e-6  # where a super-window is smaller, the sums hold little but rounding
 
 
@@ -151,7 +152,14 @@ class Correlation:
 
     @cached_property
     def hull(self) -> Hull:
-        return find_hull(self.strength, self.lags)
+        """False alarms come of errors that are small by chance, so the error of all lags settles doubts."""
+        known = self.tested & ~np.isnan(self.stderr)
+        errors = np.where(known, self.stderr * self.trust, 0)
+        largest = errors.max(axis=-1, keepdims=True)
+        typical = largest * np.sqrt(ratio(total(ratio(errors, largest) ** 2), total(known)))
+        critical = _BEYOND_DOUBT * self.recipe.test.normal_critical(int(self.tested.sum()))
+        certain = (self.strength > 1) & (abs(self.values) * self.trust > critical * typical)
+        return find_hull(np.maximum(self.strength, CERTAIN * certain), self.lags)
 
 
 def correlations(recipe: Recipe, passes: Sequence[LagSums]) -> list[Correlation]:

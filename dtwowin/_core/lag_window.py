@@ -149,9 +149,10 @@ def _whitened_search(scrutiny: Scrutiny) -> _Search:
 
 def _smooth_windows(scrutiny: Scrutiny) -> Windows:
     """Centred on a clear delay, which a window about lag zero would shrink."""
-    recipe, hull = scrutiny.recipe, scrutiny.main.hull
-    centre = np.where(hull.transition(recipe.limit, None)[1] & (hull.lo * hull.hi > 0), hull.middle, 0)
+    recipe, hull, centre = scrutiny.recipe, scrutiny.main.hull, np.zeros_like(scrutiny.main.hull.lo)
     if not scrutiny.main.is_auto:
+        delayed = hull.transition(recipe.limit, None)[1] & (hull.lo * hull.hi > 0)
+        centre = np.where(delayed, scrutiny.centroid, 0)
         centre = np.where(centre == 0, scrutiny.clear_peak(), centre)
     return Windows(
         per_series(partial(smooth_window, recipe, scrutiny.main.lags), centre),
@@ -173,12 +174,16 @@ def _found(scrutiny: Scrutiny) -> LagWindow:
     raw = _narrowest(scrutiny, hull, False, ceiling)
     unrelated = hull.empty & raw.complete & ~raw.widened & (not main.is_auto or main.variance == 0)
     bare = raw.complete & ~unrelated
-    unsound = bare & ~scrutiny.sound(raw.windows.auto, whitened=False) if bare.any() else _NO
+    overshoots = unsound = _NO
+    if bare.any():
+        bare = bare & ~scrutiny.distorts(raw.windows)
+        overshoots = scrutiny.overshoots(raw.windows, smooth)
+        unsound = overshoots.any(axis=-1, keepdims=True) | ~scrutiny.sound(raw.windows.auto, whitened=False)
     bare = bare & ~(unsound & whitened)
     decision = LagWindow(raw.windows.where(bare, windows), closed & (bare | whitened | unrelated))
     if (bare & unsound).any():
-        leaky = recipe.grid.nearest(scrutiny.leaky(raw.windows, smooth) & bare & unsound, scrutiny.grid)
-        decision = decision._replace(leaky=leaky, smooth=smooth)
+        leaky = (overshoots | scrutiny.leaky(raw.windows, smooth)) & bare & unsound
+        decision = decision._replace(leaky=recipe.grid.nearest(leaky, scrutiny.grid), smooth=smooth)
     return _with_filters(decision, scrutiny, whitened & ~bare)
 
 

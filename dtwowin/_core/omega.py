@@ -10,7 +10,7 @@ from dtwowin._core.sums import ratio
 from dtwowin._core.windows import SHORTEST_TRANSITION, default_transition
 
 Interval = tuple[int, int]
-_CERTAIN = 1.5  # times the critical value: too far out to be a false alarm
+CERTAIN = 1.5  # times the critical value: too far out to be a false alarm
 _STRAY_RUNS = 2  # so few isolated runs of marginal lags are taken for false alarms
 
 
@@ -79,7 +79,7 @@ def find_hull(strength: np.ndarray, lags: np.ndarray) -> Hull:
     """
     significant = strength > 1
     strongest = np.where(significant, strength, 0).max(axis=-1, keepdims=True)
-    lo, hi = _span(significant & (strength >= np.minimum(strongest, _CERTAIN)), lags)
+    lo, hi = _span(significant & (strength >= np.minimum(strongest, CERTAIN)), lags)
     near = np.maximum(2 * SHORTEST_TRANSITION, hi - lo)
     far = significant & ((lags < lo - near) | (lags > hi + near))
     runs = (far[..., 1:] & ~far[..., :-1]).sum(axis=-1, keepdims=True) + far[..., :1]

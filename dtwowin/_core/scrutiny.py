@@ -23,6 +23,10 @@ _POWER_CHANGE = 0.02  # that prewhitening may make
 _NEAR_SCORE = 4.0  # standard errors at which a remainder counts: a false alarm nearby costs one widening,
 _FAR_SCORE = 6.0  # but one far away costs the flat top
 _FAINT = 1e-3  # a small bias this far below the peak is not worth the variance of a wider window
+_SPARSE = 0.5  # of its hull, that an Omega of separate echoes fills at most
+_ECHO_ENERGY = 0.9  # and the share of the hull's energy that they hold
+_FEW_AVERAGES = 24  # samples over a window's cost
+_SMEARED = 4.0  # times too low, at the spectrum's peak
 _STANDS_OUT = 1.5
 _MEDIAN_SCORE = 0.83  # of a complex Gaussian's magnitude; a real one's is lower
 
@@ -38,6 +42,10 @@ class Windows(NamedTuple):
     def cost(self) -> np.ndarray:
         """The spectrum's variance is in proportion to this."""
         return total(self.main**2)
+
+
+def _highest(values: np.ndarray) -> np.ndarray:
+    return values.max(axis=-1, keepdims=True)
 
 
 def _bump(lags: np.ndarray, centre: int, reach: int) -> np.ndarray:
@@ -83,7 +91,7 @@ class Scrutiny:
     @property
     def dynamic_range(self) -> np.ndarray:
         """Of the steeper of the two models."""
-        ranges = [ratio(g.max(axis=-1, keepdims=True), g.min(axis=-1, keepdims=True)) for g in self._gains]
+        ranges = [ratio(_highest(g), g.min(axis=-1, keepdims=True)) for g in self._gains]
         return np.maximum(ranges[0], ranges[-1])
 
     def resolved(self, limit: int) -> np.ndarray:
@@ -103,7 +111,7 @@ class Scrutiny:
     def clear_peak(self) -> np.ndarray:
         """The lag of a prewhitened peak that stands alone, as a delay does beside a tone; otherwise zero."""
         lags, score = self.main.lags, abs(self.filtered[0]) * self.main.trust * self.main.tested
-        peak, height = lags[score.argmax(axis=-1, keepdims=True)], score.max(axis=-1, keepdims=True)
+        peak, height = lags[score.argmax(axis=-1, keepdims=True)], _highest(score)
         rival = np.where(2 * abs(lags - peak) > abs(peak), score, 0).max(axis=-1, keepdims=True)
         return np.where((height > _STANDS_OUT * rival) & ~self.whitened_hull(0).empty, peak, 0)
 
@@ -113,7 +121,7 @@ class Scrutiny:
         for index, (auto, one) in enumerate(zip(self.autos, self.filters, strict=True)):
             values = self._values(index - len(self.autos), whitened)
             spectrum = self.grid.transform(values * auto_window, auto.lags).real
-            rings = spectrum.min(axis=-1, keepdims=True) < -_RINGING * spectrum.max(axis=-1, keepdims=True)
+            rings = _highest(-spectrum) > _RINGING * _highest(spectrum)
             flattened = spectrum if whitened else spectrum * self._gains[index]
             relative = ratio(flattened, one.residual * auto.variance, 1)
             wrong = ((relative > _MISFIT) | (relative < 1 / _MISFIT)).mean(axis=-1, keepdims=True)
@@ -141,9 +149,37 @@ class Scrutiny:
     _raw_levels = cached_property(lambda self: self._smoothed(False))
     _whitened_levels = cached_property(lambda self: self._smoothed(True))
 
-    def _level(self, index: int, whitened: bool) -> np.ndarray:
-        levels = self._whitened_levels if whitened else self._raw_levels
-        return levels[self.sides[index][0]] * levels[self.sides[index][1]]
+    @cached_property
+    def _energy(self) -> np.ndarray:
+        """By lag, as a share of all that lies within the hull."""
+        main, size = self.main, abs(self.main.values) * self.main.trust
+        energy = ratio(size, _highest(size)) ** 2 * (main.lags >= main.hull.lo) * (main.lags <= main.hull.hi)
+        return ratio(energy, total(energy))
+
+    @property
+    def centroid(self) -> np.ndarray:
+        return np.rint(total(self._energy * self.main.lags)).astype(int)
+
+    @cached_property
+    def _has_echoes(self) -> np.ndarray:
+        """Whether Omega is separate parts with nothing between. Ringing in a short record only seems so."""
+        significant, hull = self.main.strength > 1, self.main.hull
+        sparse = total(significant) < _SPARSE * (hull.hi - hull.lo)
+        return sparse & (total(self._energy * significant) > _ECHO_ENERGY)
+
+    def _levels(self, whitened: bool) -> list[np.ndarray]:
+        """The smoothed auto-spectra. An echo's comb is put back, as the noise is higher on its teeth."""
+        levels, seen = self._whitened_levels if whitened else self._raw_levels, self.main.hull
+        echoes = self._has_echoes
+        if not echoes.any():
+            return levels
+        half = seen.hi if self.main.is_auto else seen.hi - seen.lo
+        window = echoes * per_series(partial(flat_top, self.autos[0].lags), -half, half, SHORTEST_TRANSITION)
+        peaked = (
+            ratio(self.grid.transform(self._values(index, whitened) * window, auto.lags).real, auto.variance)
+            for index, auto in enumerate(self.autos, -len(self.autos))
+        )
+        return list(map(np.maximum, levels, peaked))
 
     @property
     def _used(self) -> range:
@@ -158,14 +194,15 @@ class Scrutiny:
         """
         verdict, limit = np.ones(1, bool), self.recipe.limit
         reach = np.minimum(4 * (hull.half_width + SHORTEST_TRANSITION), limit)
+        levels = self._levels(whitened)
         for index in self._used:
             product, (left, right) = self.products[index], self.sides[index]
-            lags, level = product.lags, self._level(index, whitened)
+            lags, level = product.lags, levels[left] * levels[right]
             scale = self.autos[left].deviation * self.autos[right].deviation
             values = ratio(self._values(index, whitened), scale) * np.sqrt(product.weights)
             outside = _bump(lags, 0, limit) * (1 - windows[index > 0])
             nearby = per_series(partial(_bump, lags), 0 if product.is_auto else hull.middle, reach)
-            strong = level > _FAINT**2 * level.max(axis=-1, keepdims=True)
+            strong = level > _FAINT**2 * _highest(level)
             near = np.where(strong, _NEAR_SCORE, np.inf)
             for left_out, threshold in ((outside * nearby, near), (outside * (1 - nearby), _FAR_SCORE)):
                 power = squared(self.grid.transform(values * left_out, lags))
@@ -175,11 +212,41 @@ class Scrutiny:
                 verdict = verdict & (score < threshold * scatter).all(axis=-1, keepdims=True)
         return verdict
 
+    @cached_property
+    def _sharp_levels(self) -> list[np.ndarray]:
+        return [auto.smoothed(self.grid, self.recipe.limit) for auto in self.autos]
+
+    def distorts(self, windows: Windows) -> np.ndarray:
+        """Whether a flat top flattens the main peak or rings beside it.
+
+        In a record of few correlation times, the tests take much of a long correlation for noise.
+        """
+        verdict = np.zeros(1, bool)
+        few = (self.main.size < _FEW_AVERAGES * windows.cost) & ~self._has_echoes
+        for auto, level in zip(self.autos, self._sharp_levels, strict=True):
+            spectrum = self.grid.transform(auto.values * windows.auto, auto.lags).real
+            verdict = verdict | (few & (_highest(-spectrum) > 0))
+            if self.main.is_auto or self.recipe.is_ratio:
+                verdict = verdict | (_SMEARED * _highest(spectrum) < _highest(level))
+        return verdict
+
+    def overshoots(self, windows: Windows, smooth: Windows) -> np.ndarray:
+        """By frequency: where a flat top shows far more power than the signals have, as in a stop band."""
+        roots = list(map(np.sqrt, self._sharp_levels))
+        allowed = _MISFIT * np.maximum(windows.cost / smooth.cost, 1)  # a longer window has taller peaks
+        found = np.zeros(1, bool)
+        for index in self._used:
+            product, (left, right) = self.products[index], self.sides[index]
+            spectrum = self.grid.transform(product.values * windows[index > 0], product.lags)
+            found = found | (abs(spectrum) > allowed * roots[left] * roots[right])
+        return found
+
     def leaky(self, windows: Windows, smooth: Windows) -> np.ndarray:
         """By frequency: where a flat top lets in more of the peak's noise than the smooth window has."""
         found = np.zeros(1, bool)
         for index in self._used:
-            level = self._level(index, whitened=False)
+            left, right = self.sides[index]
+            level = self._raw_levels[left] * self._raw_levels[right]
             noise = self.grid.noise_power(level, windows[index > 0], self.products[index].lags)
             found = found | (noise > level * np.maximum(smooth.cost, 2 * windows.cost))
         return found

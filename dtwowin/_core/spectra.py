@@ -72,7 +72,7 @@ class Spectra:
         negative = self.same & (spectrum.real < 0)
         if negative.any():
             main = self.main
-            window = smooth_window(self.recipe, main.lags) * ratio(main.weights, main.size)
+            window = smooth_window(self.recipe, main.lags)
             spectrum = np.where(negative, abs(self.grid.transform(main.values * window, main.lags)), spectrum)
         return spectrum
 
@@ -92,10 +92,13 @@ class Spectra:
         errors = (ratio(sums, weights) - ratio(sums.sum(axis=-2), weights.sum(axis=-2))[..., None, :]) * share
         spectra = self.grid.transform(errors * window, main.lags) * sizes.sum(axis=-2, keepdims=True)
         stderr = scatter_of(spectra.real if self.recipe.auto else spectra, sizes).stderr
-        if isinstance(self.recipe.method, EveryPair) and (main.is_auto or len(self.products) > 1):
+        has_autos = main.is_auto or len(self.products) > 1
+        if isinstance(self.recipe.method, EveryPair) and has_autos:
             stderr = self._without_leakage(stderr)
         if self.decision.filters:
             stderr = np.where(self.decision.whitened & ~np.isnan(stderr), self._whitened_stderr(), stderr)
+        if self._has_gaps and has_autos:
+            stderr = np.maximum(stderr, self._gap_stderr())
         return self.grid.density(stderr, self.recipe.step)
 
     def _without_leakage(self, stderr: np.ndarray) -> np.ndarray:
@@ -126,21 +129,39 @@ class Spectra:
             variance = variance + coherent * mirrored * (lags + fitted)
         return level * np.sqrt(ratio(variance * self._gap_factor, self.main.size))
 
+    @property
+    def _has_gaps(self) -> bool:
+        return bool(self.gappy.any()) and isinstance(self.recipe.method, EveryPair)
+
+    @cached_property
+    def _gap_leaks(self) -> list[np.ndarray]:
+        """The power that each signal's gaps spread over all frequencies. Only its mean is divided out."""
+        leaks = []
+        for auto in self.autos:
+            uneven = ratio(auto.weights, auto.weights.mean(axis=-1, keepdims=True)) - 1
+            values = ratio(auto.values * uneven, auto.trust**2)
+            leaks.append(auto.smoothed(self.grid, int(auto.lags[-1]), values))
+        return leaks
+
+    def _gap_stderr(self) -> np.ndarray:
+        """What leaks depends on the few samples beside the gaps, so a long record does not average it."""
+        roots = []
+        for auto, leak in zip(self.autos, self._gap_leaks, strict=True):
+            zero = auto.lags.size // 2
+            gaps = np.maximum(auto.weights[..., zero, None] - auto.weights[..., zero + 1, None], 1)
+            roots.append(np.sqrt(leak * np.sqrt(2 / gaps)))
+        return np.where(self.gappy, roots[0] * roots[-1], 0)
+
     @cached_property
     def _gap_factor(self) -> np.ndarray | float:
-        """On the variance. Scattered gaps spread a signal's power over all frequencies, as noise would."""
-        if not self.gappy.any() or not isinstance(self.recipe.method, EveryPair):
+        """On the variance, as what the gaps leak acts like noise."""
+        if not self._has_gaps:
             return 1.0
-        factors = []
+        factors: list[np.ndarray] = []
         for index, auto in enumerate(self.autos, len(self.products) - len(self.autos)):
-            uneven = ratio(auto.weights, auto.weights.mean(axis=-1, keepdims=True)) - 1
-            spread = auto.smoothed(self.grid, int(auto.lags[-1]), ratio(auto.values * uneven, auto.trust**2))
-            own = (
-                abs(self._spectrum(index))
-                if self.recipe.is_ratio or not index
-                else auto.smoothed(self.grid, int(auto.lags[-1]))
-            )
-            factors.append(1 + ratio(spread, own))
+            exact = self.recipe.is_ratio or not index
+            own = abs(self._spectrum(index)) if exact else auto.smoothed(self.grid, int(auto.lags[-1]))
+            factors.append(1 + ratio(self._gap_leaks[len(factors)], own))
         return np.where(self.gappy, factors[0] * factors[-1], 1)
 
     @cached_property

@@ -18,6 +18,7 @@ LENGTHS = {f"2^{power}": 2**power for power in (8, 9, 10, 12, 14, 17, 20)}
 SIGNALS = {"The paper's pair": cases.paper_case}
 SIGNALS |= {name: partial(cases.autoregression_case, name) for name in cases.AUTOREGRESSIONS}
 SIGNALS |= {f"{name}, float32": partial(cases.low_pass_case, name, np.float32) for name in cases.LOW_PASSES}
+SIGNALS |= {name: partial(cases.other_case, name) for name in cases.OTHER_SPECTRA}
 
 
 def cell(case, samples, records):
