@@ -56,6 +56,16 @@ class Correlation:
         """The effective number of samples, or of blocks."""
         return self.weights.max(axis=-1, keepdims=True)
 
+    @property
+    def effective_size(self) -> np.ndarray:
+        """For errors. Where averaged series differ in power, the weak ones count for less."""
+        powers = self._passes[0][1].tallies[4:]
+        if not powers:
+            return self.size
+        with np.errstate(all="ignore"):
+            size = powers[0] * powers[1] / powers[2]
+        return np.where((size > 0) & (size < self.size), size, self.size)
+
     @cached_property
     def values(self) -> np.ndarray:
         """Zero where no pair exists."""
@@ -128,6 +138,15 @@ class Correlation:
     def trust(self) -> np.ndarray:
         """Lags with few pairs are noisy, by the inverse of this."""
         return np.sqrt(ratio(self.weights, self.size))
+
+    def energy(self, values: np.ndarray, hull: Hull) -> np.ndarray:
+        """Each lag's share of the squared `values` within the hull."""
+        size = abs(values) * self.trust * ((self.lags >= hull.lo) & (self.lags <= hull.hi))
+        energy = ratio(size, size.max(axis=-1, keepdims=True)) ** 2
+        return ratio(energy, total(energy))
+
+    def centroid(self, values: np.ndarray, hull: Hull) -> np.ndarray:
+        return np.rint(total(self.energy(values, hull) * self.lags)).astype(int).clip(hull.lo, hull.hi)
 
     def smoothed(self, grid: Grid, half: int, values: np.ndarray | None = None) -> np.ndarray:
         """An auto-spectrum that leaks nothing and is never negative, from lags up to `half`."""

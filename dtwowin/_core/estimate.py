@@ -63,10 +63,12 @@ def output_layout(recipe: Recipe, name: str) -> tuple[tuple[int, ...], np.dtype]
 
 
 def finalize_width(recipe: Recipe) -> int:
-    """The length of the longest rows that finishing one series makes."""
+    """The length of the longest rows that finishing one series makes, in real numbers."""
     first = recipe.geometries[0]
     batches = first.batches * recipe.groups if "csd_stderr" in recipe.outputs else 1
-    return max(recipe.grid.size, sum(2 * g.reach + 1 for g in recipe.geometries)) * math.ceil(batches / 4)
+    length = max(recipe.grid.size, sum(2 * g.reach + 1 for g in recipe.geometries))
+    fine = 2 if recipe.wants({"coherence_stderr", "transfer_function_stderr"}) else 1
+    return length * fine * math.ceil(batches / 4) * (1 if recipe.real else 2)
 
 
 def _select_all(tree: Any, box: Box) -> Any:
@@ -96,7 +98,7 @@ class Estimate:
         self.recipe, self.same = recipe, same
         self.products = correlations(recipe, passes)
         self.main, self.autos = self.products[0], self.products[1:] or self.products
-        _, missing, infinite, _ = passes[0].tallies
+        missing, infinite = passes[0].tallies[1:3]
         copies = recipe.geometries[0].signals if recipe.auto else 1
         self.missing_samples, self.infinite_samples = np.rint(missing / copies), infinite // copies
         self.skipped_blocks = sum(sums.tallies[3] for sums in passes)

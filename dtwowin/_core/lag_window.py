@@ -26,6 +26,7 @@ from dtwowin._core.windows import (
 
 _STEEP = 1e4  # the range of a spectrum below which a flat top needs no help
 _WORTH_WHITENING = 1.5  # the least gain in variance, since a fitted filter adds a little bias
+_FEWEST_AVERAGES = 6  # samples over the cost of a prewhitened window
 _NO, _YES = np.zeros(1, bool), np.ones(1, bool)
 
 
@@ -58,14 +59,20 @@ def smooth_window(recipe: Recipe, lags: np.ndarray, centre: int = 0) -> np.ndarr
     return at_lags(shape, lags - centre)
 
 
-def _common(hull: Hull, autos: list[Hull]) -> Hull:
-    """Widen a cross-correlation's hull to hold the auto-correlations too, so that one shape suits all."""
-    return hull.centred(np.maximum.reduce(np.broadcast_arrays(hull.half_width, *(auto.hi for auto in autos))))
+def _common(hull: Hull, autos: list[Hull], centre: np.ndarray) -> Hull:
+    """Widen a cross-correlation's hull to hold the auto-correlations too, so that one shape suits all.
+
+    The noise of the three spectra cancels in a ratio only as far as `centre` is the response's delay.
+    """
+    halves = np.broadcast_arrays(centre - hull.lo, hull.hi - centre, *(auto.hi for auto in autos))
+    return Hull(centre - np.maximum.reduce(halves), centre + np.maximum.reduce(halves), hull.empty)
 
 
 def _omega(recipe: Recipe, products: list[Correlation]) -> Hull:
-    hull = products[0].hull
-    return _common(hull, [auto.hull for auto in products[1:]]) if recipe.is_ratio else hull
+    main, *autos = products
+    if not recipe.is_ratio:
+        return main.hull
+    return _common(main.hull, [auto.hull for auto in autos], main.centroid(main.values, main.hull))
 
 
 def _narrowed_pair(recipe: Recipe, method: TwoWindows, products: list[Correlation]) -> LagWindow:
@@ -139,11 +146,16 @@ def _whitened_search(scrutiny: Scrutiny) -> _Search:
     usable = (scrutiny.order > 0) & scrutiny.resolved(limit) & ~hull.empty
     for auto in autos:
         usable = usable & auto.transition(limit, scrutiny.method.transition)[1]
-    hull = _common(hull, autos) if scrutiny.recipe.is_ratio else hull
-    search = _narrowest(scrutiny, hull, True, np.where(usable, np.inf, -1))
+    if scrutiny.recipe.is_ratio:  # the filters' own noise cancels only if the plateau holds all their taps
+        hull = _common(hull, autos, scrutiny.main.centroid(scrutiny.filtered[0], hull))
+        hull = hull.widened(scrutiny.order)
+    search = _narrowest(scrutiny, hull, True, np.where(usable, scrutiny.main.size / _FEWEST_AVERAGES, -1))
     if not search.complete.any():
         return search
-    own = _flat_tops(scrutiny, _common(hull.centred(0), autos), 2 * limit)[0] if autos else search.windows
+    own = search.windows
+    if autos:
+        half = np.maximum(autos[0].hi, autos[1].hi)
+        own = _flat_tops(scrutiny, Hull(hull.middle - half, hull.middle + half, hull.empty), 2 * limit)[0]
     return search._replace(complete=search.complete & scrutiny.sound(own.auto, whitened=True))
 
 
@@ -152,7 +164,7 @@ def _smooth_windows(scrutiny: Scrutiny) -> Windows:
     recipe, hull, centre = scrutiny.recipe, scrutiny.main.hull, np.zeros_like(scrutiny.main.hull.lo)
     if not scrutiny.main.is_auto:
         delayed = hull.transition(recipe.limit, None)[1] & (hull.lo * hull.hi > 0)
-        centre = np.where(delayed, scrutiny.centroid, 0)
+        centre = np.where(delayed, scrutiny.main.centroid(scrutiny.main.values, hull), 0)
         centre = np.where(centre == 0, scrutiny.clear_peak(), centre)
     return Windows(
         per_series(partial(smooth_window, recipe, scrutiny.main.lags), centre),

@@ -52,9 +52,6 @@ class Hull(NamedTuple):
     def middle(self) -> np.ndarray:
         return (self.lo + self.hi) // 2
 
-    def centred(self, half: np.ndarray | int) -> "Hull":
-        return Hull(self.middle - half, self.middle + half, self.empty)
-
     def widened(self, margin: np.ndarray) -> "Hull":
         return Hull(self.lo - margin, self.hi + margin, self.empty)
 

@@ -76,7 +76,9 @@ class LagSums(NamedTuple):
     weights: tuple[np.ndarray, ...]
     batch_sums: tuple[np.ndarray, ...]  # one a tested product, shaped (..., batch, lag); may be empty
     batch_weights: tuple[np.ndarray, ...]
-    tallies: tuple[np.ndarray, ...]  # pairs, and the missing and the infinite samples and skipped blocks
+    tallies: tuple[
+        np.ndarray, ...
+    ]  # pairs; missing and infinite samples; skipped blocks; `_powers`, if pooled
     scatter: tuple[Scatter, ...]
 
     def scatter_of(self, index: int) -> Scatter:
@@ -205,6 +207,7 @@ def settle(geometry: Geometry, pooling: Pooling, whole: Partial) -> LagSums:
             batch_sums.append(_stack([batch.sums[index] for batch in batches]) + means * weights * shape)
             batch_weights.append(weights)
     counts = [pair_weights(geometry, sums, index) for index in range(len(centred))]
+    powers = _powers(geometry, centred, counts) if pooling.axes else ()
     if pooling.axes:  # a realisation counts in the auto-spectra only as far as it does in the cross-spectrum
         sizes = [count.max(axis=-1, keepdims=True) for count in counts]
         for index in range(1, len(counts)):
@@ -215,9 +218,25 @@ def settle(geometry: Geometry, pooling: Pooling, whole: Partial) -> LagSums:
         tuple(map(pooling.total, counts)),
         tuple(batch_sums),
         tuple(batch_weights),
-        tuple(map(pooling.total, _tallies(geometry, sums))),
+        tuple(map(pooling.total, (*_tallies(geometry, sums), *powers))),
         tuple(scatter),
     )
+
+
+def _powers(
+    geometry: Geometry, centred: list[np.ndarray], counts: list[np.ndarray]
+) -> tuple[np.ndarray, ...]:
+    """The variances of x and y and their product, each times the size; nothing without auto-correlations."""
+    variances = [
+        ratio(sums[..., :1].real, count[..., :1])
+        for sums, count, (left, right) in zip(centred, counts, geometry.products, strict=True)
+        if left == right
+    ]
+    if not variances:
+        return ()
+    size = counts[0].max(axis=-1, keepdims=True)
+    with np.errstate(over="ignore"):
+        return size * variances[0], size * variances[-1], size * variances[0] * variances[-1]
 
 
 def _tallies(geometry: Geometry, sums: Sums) -> tuple[np.ndarray, ...]:

@@ -150,22 +150,11 @@ class Scrutiny:
     _whitened_levels = cached_property(lambda self: self._smoothed(True))
 
     @cached_property
-    def _energy(self) -> np.ndarray:
-        """By lag, as a share of all that lies within the hull."""
-        main, size = self.main, abs(self.main.values) * self.main.trust
-        energy = ratio(size, _highest(size)) ** 2 * (main.lags >= main.hull.lo) * (main.lags <= main.hull.hi)
-        return ratio(energy, total(energy))
-
-    @property
-    def centroid(self) -> np.ndarray:
-        return np.rint(total(self._energy * self.main.lags)).astype(int)
-
-    @cached_property
     def _has_echoes(self) -> np.ndarray:
         """Whether Omega is separate parts with nothing between. Ringing in a short record only seems so."""
         significant, hull = self.main.strength > 1, self.main.hull
         sparse = total(significant) < _SPARSE * (hull.hi - hull.lo)
-        return sparse & (total(self._energy * significant) > _ECHO_ENERGY)
+        return sparse & (total(self.main.energy(self.main.values, hull) * significant) > _ECHO_ENERGY)
 
     def _levels(self, whitened: bool) -> list[np.ndarray]:
         """The smoothed auto-spectra. An echo's comb is put back, as the noise is higher on its teeth."""

@@ -1,18 +1,23 @@
 """The frequency-domain half of an estimate: spectra, their ratios, and the errors of both."""
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
 from dtwowin._core.correlation import Correlation
+from dtwowin._core.grid import Grid
 from dtwowin._core.lag_window import LagWindow, smooth_window
 from dtwowin._core.moments import scatter_of, squared
+from dtwowin._core.ratio_noise import RatioNoise
 from dtwowin._core.recipe import EveryPair, Recipe
 from dtwowin._core.sums import ratio, total
 
 _LEAKY = 4  # a batch error this many times the Gaussian one,
 _FLOOR = 1e-2  # this far below the peak, is leakage
+_INTERMITTENT = 1.6  # times the Gaussian error at the peak, where nothing leaks
 
 
 class Spectra:
@@ -29,17 +34,19 @@ class Spectra:
     ) -> None:
         self.recipe, self.products, self.decision, self.same = recipe, products, decision, same
         self.main, self.autos, self.grid = products[0], products[1:] or products, recipe.grid
-        self.gappy = gappy
+        self.gappy, self.samples = gappy, self.main.effective_size
         self.cost = cost if decision.smooth is None else np.where(decision.leaky, decision.smooth.cost, cost)
+
+    def _values(self, index: int) -> np.ndarray:
+        """The correlation that the window applies to."""
+        decision, values = self.decision, self.products[index].values
+        return np.where(decision.whitened, decision.filtered[index], values) if decision.filters else values
 
     def _spectrum(self, index: int) -> np.ndarray:
         """A product's spectrum in FFT order, for a unit time step."""
         decision, product = self.decision, self.products[index]
         window = decision.windows[index > 0]
-        values = product.values
-        if decision.filters:
-            values = np.where(decision.whitened, decision.filtered[index], values)
-        spectrum = self.grid.transform(values * window, product.lags)
+        spectrum = self.grid.transform(self._values(index) * window, product.lags)
         if decision.filters:
             left, right = (self._responses[side] for side in self.recipe.geometries[0].products[index])
             spectrum = np.where(decision.whitened, spectrum / (left * right.conj()), spectrum)
@@ -92,27 +99,30 @@ class Spectra:
         errors = (ratio(sums, weights) - ratio(sums.sum(axis=-2), weights.sum(axis=-2))[..., None, :]) * share
         spectra = self.grid.transform(errors * window, main.lags) * sizes.sum(axis=-2, keepdims=True)
         stderr = scatter_of(spectra.real if self.recipe.auto else spectra, sizes).stderr
-        has_autos = main.is_auto or len(self.products) > 1
-        if isinstance(self.recipe.method, EveryPair) and has_autos:
+        if isinstance(self.recipe.method, EveryPair) and (main.is_auto or len(self.products) > 1):
             stderr = self._without_leakage(stderr)
-        if self.decision.filters:
-            stderr = np.where(self.decision.whitened & ~np.isnan(stderr), self._whitened_stderr(), stderr)
-        if self._has_gaps and has_autos:
-            stderr = np.maximum(stderr, self._gap_stderr())
+            stderr = np.maximum(stderr, self._gap_stderr()) if self._has_gaps else stderr
         return self.grid.density(stderr, self.recipe.step)
 
     def _without_leakage(self, stderr: np.ndarray) -> np.ndarray:
         """Cutting a steep signal into batches leaks its peak into the floor. The whole record does not."""
-        window, lags = self.decision.windows.main, self.main.lags
-        roots = [np.sqrt(auto.smoothed(self.grid, int(auto.lags[-1]))) for auto in self.autos]
+        decision, lags = self.decision, self.main.lags
+        fine = Grid(scipy.fft.next_fast_len(max(256, lags.size), real=True), self.grid.half)
+        roots = [np.sqrt(auto.smoothed(fine, int(auto.lags[-1]))) for auto in self.autos]
         level = roots[0] * roots[-1]
         peak = level.max(axis=-1, keepdims=True)
-        gaussian = local = level * np.sqrt(ratio(self.cost, self.main.size))
-        if self.grid.size >= lags.size:  # the window itself spreads the peak's noise
-            power = self.grid.noise_power(ratio(level, peak) ** 2, window, lags)
-            gaussian = np.maximum(gaussian, peak * np.sqrt(ratio(power, self.main.size)))
-        stderr = np.where((stderr > _LEAKY * gaussian) & (level < _FLOOR * peak), gaussian, stderr)
-        return np.where(self.decision.leaky, local, stderr)
+        spread = fine.noise_power(ratio(level, peak) ** 2, decision.windows.main, lags)  # the peak's noise
+        level, spread = (self.grid.nearest(values, fine) for values in (level, spread))
+        local = level * np.sqrt(self._relative_variance)
+        gaussian = np.maximum(local, peak * np.sqrt(ratio(spread, self.samples)))
+        strong = level >= _FLOOR * peak
+        excess = np.sqrt(ratio(total(strong * ratio(stderr, gaussian) ** 2), total(strong)))
+        excess = np.where(excess > _INTERMITTENT, excess, 1)
+        stderr = np.where((stderr > _LEAKY * excess * gaussian) & ~strong, excess * gaussian, stderr)
+        stderr = np.where(decision.leaky & ~np.isnan(stderr), excess * local, stderr)
+        if decision.filters:
+            stderr = np.where(decision.whitened & ~np.isnan(stderr), excess * self._whitened_stderr(), stderr)
+        return stderr
 
     def _whitened_stderr(self) -> np.ndarray:
         """By formula, since cutting a steep signal into batches adds leakage that the whole record lacks."""
@@ -127,7 +137,7 @@ class Spectra:
         if self.recipe.real:  # near zero and Nyquist, a real signal's two halves are not independent
             mirrored = abs(self.grid.transform(decision.windows.main**2, 2 * self.main.lags)) / lags
             variance = variance + coherent * mirrored * (lags + fitted)
-        return level * np.sqrt(ratio(variance * self._gap_factor, self.main.size))
+        return level * np.sqrt(ratio(variance * self._gap_factor, self.samples))
 
     @property
     def _has_gaps(self) -> bool:
@@ -179,7 +189,15 @@ class Spectra:
     @cached_property
     def _relative_variance(self) -> np.ndarray:
         """One over the number of independent averages."""
-        return ratio(self.cost, self.main.size, np.nan)
+        return ratio(self.cost, self.samples, np.nan)
+
+    def _at_least(self, variance: np.ndarray, exact: Callable[[RatioNoise], np.ndarray]) -> np.ndarray:
+        """Raise a ratio's textbook variance to what its response's fine structure adds."""
+        if not isinstance(self.recipe.method, EveryPair):
+            return variance
+        values = [self._values(index) for index in range(3)]
+        noise = RatioNoise(self.grid, values, [one.lags for one in self.products], self.decision.windows)
+        return np.maximum(variance, ratio(exact(noise) * ~self.decision.leaky, self.samples))
 
     @property
     def coherence(self) -> np.ndarray:
@@ -188,7 +206,8 @@ class Spectra:
     @property
     def coherence_stderr(self) -> np.ndarray:
         value, spread = self._coherence, self._relative_variance
-        return self.grid.ascending((self._gap_factor - value) * np.sqrt(spread * (2 * value + spread)))
+        variance = (self._gap_factor - value) ** 2 * spread * (2 * value + spread)
+        return self.grid.ascending(np.sqrt(self._at_least(variance, RatioNoise.coherence)))
 
     @property
     def transfer_function(self) -> np.ndarray:
@@ -201,7 +220,7 @@ class Spectra:
     @property
     def transfer_function_stderr(self) -> np.ndarray:
         value = self._coherence
-        stderr = np.sqrt(
-            (self._gap_factor - value) * self._relative_variance * (self._powers[1] / self._powers[0])
-        )
+        variance = (self._gap_factor - value) * self._relative_variance
+        variance = self._at_least(variance, RatioNoise.transfer_function)
+        stderr = np.sqrt(variance * (self._powers[1] / self._powers[0]))
         return self.grid.ascending(ratio(stderr, value, np.nan) if self.recipe.variant == "H2" else stderr)

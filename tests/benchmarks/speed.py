@@ -134,11 +134,10 @@ def against_xrft():
     return ours(dtwowin.csd, data.x, data.y), theirs
 
 
-def field():
+def field(method=None):
     x = np.ascontiguousarray(coloured((1024, 16384)).T)
-    return ours(
-        dtwowin.psd, x, dim=0, omega=(-16, 16), nfft=256
-    ), lambda: scipy.signal.welch(x, nperseg=256, axis=0)[1].T
+    mine = ours(dtwowin.psd, x, dim=0, omega=(-16, 16), nfft=256, method=method)
+    return mine, lambda: scipy.signal.welch(x, nperseg=256, axis=0)[1].T
 
 
 def matrix():
@@ -206,6 +205,13 @@ CASES = {
     "blocks": ("The same", "Welch in `map_blocks`", 1.3, 0.02, against_map_blocks),
     "xrft": ("The same, 2^22 pairs", "`xrft.cross_spectrum`", 100, 0.05, against_xrft),
     "field": ("`psd` of a 16384 x 1024 field, one core", "`scipy.signal.welch`", 4, 0.15, field),
+    "field-bare": (
+        "The same with `Trimmed(taper=0, prewhiten=False)`, one core",
+        "`scipy.signal.welch`",
+        4,
+        0.15,
+        lambda: field(dtwowin.Trimmed(taper=0, prewhiten=False)),
+    ),
     "matrix": ("`csd_matrix`, 64 x 2^20", "Welch by matrix products", 1, 0.08, matrix),
     "found": (
         "Omega found, 2^24 pairs in memory, one core",
