@@ -59,7 +59,7 @@ class Correlation:
     @property
     def effective_size(self) -> np.ndarray:
         """For errors. Where averaged series differ in power, the weak ones count for less."""
-        powers = self._passes[0][1].tallies[4:]
+        powers = self._passes[0][1].powers
         if not powers:
             return self.size
         with np.errstate(all="ignore"):

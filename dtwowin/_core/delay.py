@@ -37,16 +37,17 @@ def find_peak(recipe: Recipe, main: Correlation) -> Peak:
         chance = np.sqrt(ratio(rest, _PHAT_SHARE * total(trust > 0)))
     searched = inside(recipe.shown if recipe.omega is None else recipe.omega, lags)
     score = abs(values) * trust
-    height = (score * searched).max(axis=-1, keepdims=True)
+    eligible = score * searched
+    height = eligible.max(axis=-1, keepdims=True)
     # An oscillation's largest sample may lie on another crest than its largest value.
     count = min(_CANDIDATES, lags.size)
-    candidates = np.argpartition(-score * searched, count - 1, axis=-1)[..., :count]
+    candidates = np.argpartition(-eligible, count - 1, axis=-1)[..., :count]
     offsets, crests = _refine(ratio(values, height), candidates)
     chosen = (crests * _at(trust * searched, candidates) ** 2).argmax(axis=-1, keepdims=True)
     best = _at(candidates, chosen)
     ends, beside = np.isin(lags, recipe.shown), np.clip(best + np.array([-1, 1]), 0, lags.size - 1)
     rises_beyond = ~searched[beside] & (_at(score, beside) > _at(score, best))
-    unseen = ends[best] | ends[(score * searched).argmax(axis=-1, keepdims=True)] | (height == 0)
+    unseen = ends[best] | ends[eligible.argmax(axis=-1, keepdims=True)] | (height == 0)
     unseen = unseen | ((_at(trust, beside) == 0) | rises_beyond).any(axis=-1, keepdims=True)
     lag = np.where(unseen, np.nan, lags[best] + _at(offsets, chosen))
     critical = recipe.test.normal_critical(max(1, int(searched.sum())))

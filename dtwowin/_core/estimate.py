@@ -98,7 +98,7 @@ class Estimate:
         self.recipe, self.same = recipe, same
         self.products = correlations(recipe, passes)
         self.main, self.autos = self.products[0], self.products[1:] or self.products
-        missing, infinite = passes[0].tallies[1:3]
+        _, missing, infinite, _ = passes[0].tallies
         copies = recipe.geometries[0].signals if recipe.auto else 1
         self.missing_samples, self.infinite_samples = np.rint(missing / copies), infinite // copies
         self.skipped_blocks = sum(sums.tallies[3] for sums in passes)

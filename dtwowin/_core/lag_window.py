@@ -65,7 +65,7 @@ def _common(hull: Hull, autos: list[Hull], centre: np.ndarray) -> Hull:
     The noise of the three spectra cancels in a ratio only as far as `centre` is the response's delay.
     """
     halves = np.broadcast_arrays(centre - hull.lo, hull.hi - centre, *(auto.hi for auto in autos))
-    return Hull(centre - np.maximum.reduce(halves), centre + np.maximum.reduce(halves), hull.empty)
+    return Hull(centre, centre, hull.empty).widened(np.maximum.reduce(halves))
 
 
 def _omega(recipe: Recipe, products: list[Correlation]) -> Hull:
@@ -154,8 +154,8 @@ def _whitened_search(scrutiny: Scrutiny) -> _Search:
         return search
     own = search.windows
     if autos:
-        half = np.maximum(autos[0].hi, autos[1].hi)
-        own = _flat_tops(scrutiny, Hull(hull.middle - half, hull.middle + half, hull.empty), 2 * limit)[0]
+        point = Hull(hull.middle, hull.middle, hull.empty)
+        own = _flat_tops(scrutiny, _common(point, autos, hull.middle), 2 * limit)[0]
     return search._replace(complete=search.complete & scrutiny.sound(own.auto, whitened=True))
 
 

@@ -76,9 +76,8 @@ class LagSums(NamedTuple):
     weights: tuple[np.ndarray, ...]
     batch_sums: tuple[np.ndarray, ...]  # one a tested product, shaped (..., batch, lag); may be empty
     batch_weights: tuple[np.ndarray, ...]
-    tallies: tuple[
-        np.ndarray, ...
-    ]  # pairs; missing and infinite samples; skipped blocks; `_powers`, if pooled
+    tallies: tuple[np.ndarray, ...]  # pairs, and the missing and the infinite samples and skipped blocks
+    powers: tuple[np.ndarray, ...]  # see `_powers`; empty unless series are pooled
     scatter: tuple[Scatter, ...]
 
     def scatter_of(self, index: int) -> Scatter:
@@ -218,7 +217,8 @@ def settle(geometry: Geometry, pooling: Pooling, whole: Partial) -> LagSums:
         tuple(map(pooling.total, counts)),
         tuple(batch_sums),
         tuple(batch_weights),
-        tuple(map(pooling.total, (*_tallies(geometry, sums), *powers))),
+        tuple(map(pooling.total, _tallies(geometry, sums))),
+        tuple(map(pooling.total, powers)),
         tuple(scatter),
     )
 

@@ -167,11 +167,11 @@ class Spectra:
         """On the variance, as what the gaps leak acts like noise."""
         if not self._has_gaps:
             return 1.0
-        factors: list[np.ndarray] = []
-        for index, auto in enumerate(self.autos, len(self.products) - len(self.autos)):
+        factors, first = [], len(self.products) - len(self.autos)
+        for index, (auto, leak) in enumerate(zip(self.autos, self._gap_leaks, strict=True), first):
             exact = self.recipe.is_ratio or not index
             own = abs(self._spectrum(index)) if exact else auto.smoothed(self.grid, int(auto.lags[-1]))
-            factors.append(1 + ratio(self._gap_leaks[len(factors)], own))
+            factors.append(1 + ratio(leak, own))
         return np.where(self.gappy, factors[0] * factors[-1], 1)
 
     @cached_property
